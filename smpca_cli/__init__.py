@@ -1,0 +1,38 @@
+"""Spatial-sign multilinear PCA, and a blind image denoiser built on it.
+
+The names in `__all__` are the public interface; the subpackages are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from smpca_cli.errors import SmpcaError
+
+if TYPE_CHECKING:
+    from smpca_cli.api import MPCA, ROMPCA, SMPCA, TPCALp, arpe, contaminate, denoise, load_images, psnr, ssim
+
+__version__ = "1.0.0"
+__all__ = [
+    "MPCA",
+    "ROMPCA",
+    "SMPCA",
+    "SmpcaError",
+    "TPCALp",
+    "arpe",
+    "contaminate",
+    "denoise",
+    "load_images",
+    "psnr",
+    "ssim",
+]
+
+
+def __getattr__(name: str) -> object:
+    # Imported on first use, so that `smpca --help` does not wait for NumPy.
+    if name in __all__:
+        return getattr(import_module("smpca_cli.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

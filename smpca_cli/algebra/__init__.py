@@ -1,0 +1,1 @@
+"""Mode products, scatters, eigenvectors, the spatial median and batches."""

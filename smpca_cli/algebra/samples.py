@@ -1,0 +1,90 @@
+"""A set of samples, seen only through functions of one batch whose results add up."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from math import prod
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from smpca_cli.algebra.runners import INLINE, Runner
+from smpca_cli.algebra.tensors import Array, Shape, mode_sizes
+
+Result = TypeVar("Result")
+
+# About 1.5 MB of float32: a batch and its temporaries stay in the processor's cache.
+BATCH_CELLS = 400_000
+BATCHES_A_SHARD = 4
+
+
+def batch_size(shape: Shape) -> int:
+    return max(1, BATCH_CELLS // prod(shape))
+
+
+def split(indices: range, size: int) -> list[range]:
+    return [indices[start : start + size] for start in range(0, len(indices), size)]
+
+
+@dataclass
+class Batch:
+    data: Array
+    start: int = 0
+    _memo: tuple[object, Array] | None = field(default=None, repr=False)
+
+    def remember(self, token: object, compute: Callable[[], Array]) -> Array:
+        """Reuse the last result made for `token`. Streamed batches are new each pass and recompute."""
+        if self._memo is None or self._memo[0] is not token:
+            self._memo = (token, compute())
+        return self._memo[1]
+
+
+class Shard(Protocol):
+    """The batches of one task."""
+
+    def __iter__(self) -> Iterator[Batch]: ...
+
+
+def _add(left: Any, right: Any) -> Any:
+    if isinstance(left, tuple):
+        return tuple(_add(a, b) for a, b in zip(left, right, strict=True))
+    return left + right
+
+
+def add_up(results: Iterable[Result]) -> Result:
+    """Add results in order; tuples add entry by entry."""
+    return reduce(_add, results)
+
+
+def _sum_shard(function: Callable[..., Result], arguments: tuple[Any, ...], shard: Shard) -> Result:
+    return add_up(function(batch, *arguments) for batch in shard)
+
+
+@dataclass(frozen=True)
+class Samples:
+    shards: Sequence[Shard]
+    count: int
+    shape: Shape  # of one sample, in storage order
+    dtype: np.dtype[Any]
+    take: Callable[[int], Array]
+    runner: Runner = INLINE
+
+    @classmethod
+    def in_memory(cls, data: Array, runner: Runner = INLINE) -> "Samples":
+        """Wrap a stored batch without copying it."""
+        spans = split(range(len(data)), batch_size(data.shape[1:]))
+        batches = [Batch(data[span.start : span.stop], span.start) for span in spans]
+        shards = [batches[i : i + BATCHES_A_SHARD] for i in range(0, len(batches), BATCHES_A_SHARD)]
+        return cls(shards, len(data), data.shape[1:], data.dtype, data.__getitem__, runner)
+
+    @property
+    def sizes(self) -> Shape:
+        return mode_sizes(self.shape)
+
+    def sum(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Add up `function(batch, *arguments)` over all batches, always in the same order."""
+        return add_up(self.runner.map(partial(_sum_shard, function, arguments), self.shards))
+
+    def stacked(self) -> Array:
+        """All samples in one array, for the methods that cannot stream."""
+        return np.concatenate([batch.data for shard in self.shards for batch in shard])

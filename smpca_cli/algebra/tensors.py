@@ -1,0 +1,102 @@
+"""Products and scatters along the modes of a batch of tensors.
+
+A batch is stored sample first. From order three up, the last mode is stored right after the sample
+axis, so images are (sample, channel, height, width) and every mode product is a matrix product on a
+view. Mode numbers always follow the user's order: height, width, channel.
+"""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Shape = tuple[int, ...]
+
+
+def axis_of(mode: int, order: int) -> int:
+    """The axis of a stored batch that holds `mode`."""
+    return 1 + ((mode + 1) % order if order >= 3 else mode)
+
+
+def to_storage(batch: Array) -> Array:
+    """View (sample, mode 0, mode 1, ...) in storage order."""
+    return np.moveaxis(batch, -1, 1) if batch.ndim >= 4 else batch
+
+
+def from_storage(batch: Array) -> Array:
+    """View a stored batch as (sample, mode 0, mode 1, ...)."""
+    return np.moveaxis(batch, 1, -1) if batch.ndim >= 4 else batch
+
+
+def mode_sizes(stored: Shape) -> Shape:
+    """The sizes, in mode order, of one sample whose stored shape is given."""
+    return (*stored[1:], stored[0]) if len(stored) >= 3 else stored
+
+
+def mode_product(batch: Array, matrix: Array, mode: int) -> Array:
+    """Contract `mode` with the rows of `matrix`; its columns become the mode."""
+    axis = axis_of(mode, batch.ndim - 1)
+    before, size, after = batch.shape[:axis], batch.shape[axis], batch.shape[axis + 1 :]
+    if size != matrix.shape[0]:
+        raise ValueError(f"mode {mode} of a batch {batch.shape} does not match a matrix {matrix.shape}")
+    matrix = matrix.astype(batch.dtype, copy=False)
+    if prod(after) == 1:
+        product = batch.reshape(-1, size) @ matrix
+    else:
+        product = matrix.T @ batch.reshape(-1, size, prod(after))
+    return product.reshape(*before, matrix.shape[1], *after)
+
+
+def project(batch: Array, loadings: Sequence[Array | None]) -> Array:
+    """Apply each mode's matrix, the most shrinking first. None leaves a mode alone."""
+    steps = [(mode, matrix) for mode, matrix in enumerate(loadings) if matrix is not None]
+    for mode, matrix in sorted(steps, key=lambda step: step[1].shape[1] / step[1].shape[0]):
+        batch = mode_product(batch, matrix, mode)
+    return batch
+
+
+def expand(cores: Array, loadings: Sequence[Array]) -> Array:
+    return project(cores, [matrix.T for matrix in loadings])
+
+
+def fibres(batch: Array, mode: int) -> Array:
+    """The mode's unfolding over all samples: one fibre a column."""
+    axis = axis_of(mode, batch.ndim - 1)
+    return (
+        batch.swapaxes(0, axis).reshape(batch.shape[axis], -1)
+        if axis < batch.ndim - 1
+        else (batch.reshape(-1, batch.shape[axis]).T)
+    )
+
+
+def scatter(batch: Array, mode: int) -> Array:
+    """The sum over samples of the unfolding times its transpose, in float64."""
+    unfolded = fibres(batch, mode)
+    return (unfolded @ unfolded.T).astype(np.float64)
+
+
+def squared_norms(batch: Array) -> Array:
+    flat = batch.reshape(len(batch), -1)
+    return np.vecdot(flat, flat)
+
+
+def per_sample(values: Array, batch: Array) -> Array:
+    """Shape one value a sample so that it broadcasts over `batch`."""
+    return values.astype(batch.dtype, copy=False).reshape(-1, *[1] * (batch.ndim - 1))
+
+
+def fix_signs(vectors: Array) -> Array:
+    """Make each column's largest entry positive."""
+    sizes = np.abs(vectors)
+    # The first of the nearly largest, so that rounding cannot flip a symmetric vector.
+    leaders = (sizes >= 0.999 * sizes.max(axis=0)).argmax(axis=0)
+    return vectors * np.where(vectors[leaders, np.arange(vectors.shape[1])] < 0, -1, 1)
+
+
+def eigenbasis(symmetric: Array) -> tuple[Array, Array]:
+    """Eigenvalues, largest first and not negative, and their eigenvectors with fixed signs."""
+    values, vectors = np.linalg.eigh(symmetric)
+    return np.maximum(values[::-1], 0), fix_signs(vectors[:, ::-1])

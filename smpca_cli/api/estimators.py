@@ -1,0 +1,214 @@
+"""The estimators. They follow scikit-learn's conventions without importing it."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Sequence
+from math import prod
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpca_cli.algebra.runners import cores
+from smpca_cli.algebra.samples import Samples, batch_size, split
+from smpca_cli.algebra.tensors import Array, Shape, from_storage
+from smpca_cli.api.axes import as_given, as_numbers, samples_first
+from smpca_cli.errors import SmpcaError
+from smpca_cli.files.picture import LoadOptions
+from smpca_cli.methods.model import Model, fit_model, takes_missing
+from smpca_cli.methods.subspace import FitSettings
+from smpca_cli.workflows.fitting import check_modes
+from smpca_cli.workflows.model_file import load_model, save_model
+from smpca_cli.workflows.resources import usable_cores
+
+
+class _NotFitted(SmpcaError, AttributeError):
+    pass
+
+
+class _Estimator:
+    _method: ClassVar[str]
+    _fitted: Model | None = None
+    _load_options = LoadOptions()
+
+    def __init__(
+        self,
+        ranks: Sequence[int] | str | None = None,
+        *,
+        tau: float | None = None,
+        sample_axis: int = -1,
+        flatten: bool = False,
+        tol: float = 1e-6,
+        max_iter: int = 100,
+    ) -> None:
+        """Only stores the parameters.
+
+        `ranks` has one rank a mode. `tau` chooses them by the paper's cumulative rule instead, and a
+        larger one keeps more. With neither, or with "auto", the noise-aware rule chooses.
+        `sample_axis` is where the samples are, in what is given and what is returned.
+        `flatten` makes each core a vector.
+        """
+        self.ranks, self.tau, self.sample_axis, self.flatten = ranks, tau, sample_axis, flatten
+        self.tol, self.max_iter = tol, max_iter
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def set_params(self, **params: Any) -> Self:
+        if unknown := set(params) - set(self.get_params()):
+            raise SmpcaError(f"{type(self).__name__} has no parameter {min(unknown)!r}; it has {[*self.get_params()]}.")
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        defaults = type(self)().get_params()
+        changed = (f"{k}={v!r}" for k, v in self.get_params().items() if repr(v) != repr(defaults[k]))
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fitted is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
+
+        inputs = InputTags(three_d_array=True, allow_nan=takes_missing(self._method))
+        return Tags(None, TargetTags(required=False), TransformerTags(), input_tags=inputs)
+
+    @property
+    def _model(self) -> Model:
+        if self._fitted is None:
+            raise _NotFitted(f"This {type(self).__name__} is not fitted. Call fit first.")
+        return self._fitted
+
+    @property
+    def center_(self) -> Array:
+        """The centre, in the shape of one sample."""
+        return from_storage(self._model.subspace.center[None])[0]
+
+    @property
+    def loadings_(self) -> list[Array]:
+        """One (size, rank) matrix a mode, with orthonormal columns."""
+        return list(self._model.subspace.loadings)
+
+    @property
+    def ranks_(self) -> Shape:
+        return self._model.subspace.ranks
+
+    @property
+    def objective_(self) -> list[float]:
+        """The objective at the start, then after each sweep."""
+        return list(self._model.subspace.objective)
+
+    @property
+    def converged_(self) -> bool:
+        return self._model.subspace.converged
+
+    def _batch(self, data: ArrayLike) -> Array:
+        return as_numbers(samples_first(data, self.sample_axis), takes_missing(self._method))
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Learn the centre and the loadings from tensors of any order. `y` is ignored."""
+        automatic = self.ranks is None or (isinstance(self.ranks, str) and self.ranks == "auto")
+        ranks = None if automatic else tuple(np.atleast_1d(self.ranks).tolist())  # type: ignore[arg-type]
+        settings = FitSettings(ranks, self.tau, self.tol, self.max_iter, getattr(self, "p", 1.0))
+        with cores(usable_cores()) as runner:
+            samples = Samples.in_memory(self._batch(X), runner)
+            check_modes(samples.sizes)
+            self._fitted, self._load_options = fit_model(self._method, samples, settings), LoadOptions()
+        if not self.converged_:
+            warnings.warn(f"{self!r} stopped without converging. Raise max_iter, or tol.", stacklevel=2)
+        return self
+
+    def _cores(self, data: ArrayLike) -> Array:
+        model, batch = self._model, self._batch(data)
+        if batch.shape[1:] != model.subspace.center.shape:
+            raise SmpcaError(
+                f"The model takes samples of shape {model.subspace.sizes}, but with sample_axis="
+                f"{self.sample_axis} these have shape {from_storage(batch).shape[1:]}."
+            )
+        spans = split(range(len(batch)), batch_size(batch.shape[1:]))
+        return np.concatenate([model.cores(batch[span.start : span.stop]) for span in spans])
+
+    @property
+    def _flat_axis(self) -> int:
+        return 0 if self.sample_axis == 0 else -1
+
+    def transform(self, X: ArrayLike) -> Array:
+        """The cores of the centred samples. Flattened: (N, entries) if samples are first, else (entries, N)."""
+        found = self._cores(X)
+        if self.flatten:
+            return as_given(from_storage(found).reshape(len(found), -1), self._flat_axis)
+        return as_given(found, self.sample_axis)
+
+    def fit_transform(self, X: ArrayLike, y: object = None) -> Array:
+        return self.fit(X).transform(X)
+
+    def inverse_transform(self, X: ArrayLike) -> Array:
+        """Samples from cores in the form that `transform` gives."""
+        given = samples_first(X, self._flat_axis if self.flatten else self.sample_axis)
+        expected = (prod(self.ranks_),) if self.flatten else self.ranks_
+        if given.shape[1:] != expected:
+            raise SmpcaError(f"The model's cores have shape {expected}, but these have shape {given.shape[1:]}.")
+        return as_given(self._model.subspace.expand(as_numbers(given.reshape(-1, *self.ranks_))), self.sample_axis)
+
+    def reconstruct(self, X: ArrayLike) -> Array:
+        """The centre plus the projection, unclipped: the method's own reconstruction. See also `denoise`."""
+        return as_given(self._model.subspace.expand(self._cores(X)), self.sample_axis)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model file that the command line also reads. An existing file is replaced atomically."""
+        save_model(Path(path), self._model, self._load_options)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, sample_axis: int = -1, flatten: bool = False) -> Self:
+        """Open a model file of this method. It does not record `sample_axis` or `flatten`."""
+        model, options = load_model(Path(path))
+        if model.method != cls._method:
+            raise SmpcaError(f"{path} holds a {model.method} model, which {cls.__name__} cannot open.")
+        estimator = cls(model.subspace.ranks, sample_axis=sample_axis, flatten=flatten)
+        estimator._fitted, estimator._load_options = model, options
+        return estimator if model.p is None else estimator.set_params(p=model.p)
+
+
+class SMPCA(_Estimator):
+    """Spatial-sign multilinear PCA, the paper's method.
+
+    Centres by the spatial median, and finds the loadings that keep most of the samples' directions,
+    so that no sample, however large, weighs more than another.
+    """
+
+    _method = "smpca"
+
+
+class MPCA(_Estimator):
+    """Multilinear PCA: the loadings that keep most of the scatter about the mean."""
+
+    _method = "mpca"
+
+
+class ROMPCA(_Estimator):
+    """Casewise and cellwise robust MPCA, reimplemented. NaN cells are missing."""
+
+    _method = "rompca"
+
+
+class TPCALp(_Estimator):
+    """TPCA-Lp, reimplemented: maximises the sum of |core entry|^p. A smaller p in (0, 2] is more robust."""
+
+    _method = "tpca-lp"
+
+    def __init__(
+        self,
+        ranks: Sequence[int] | str | None = None,
+        *,
+        p: float = 1.0,
+        tau: float | None = None,
+        sample_axis: int = -1,
+        flatten: bool = False,
+        tol: float = 1e-6,
+        max_iter: int = 100,
+    ) -> None:
+        super().__init__(ranks, tau=tau, sample_axis=sample_axis, flatten=flatten, tol=tol, max_iter=max_iter)
+        self.p = p

@@ -1,0 +1,141 @@
+"""Loading, contaminating, denoising and scoring arrays of images."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpca_cli.algebra.runners import INLINE, cores
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.api.axes import as_given, as_pixels, in_unit_range, samples_first
+from smpca_cli.errors import SmpcaError
+from smpca_cli.files.picture import LoadOptions
+from smpca_cli.methods import metrics
+from smpca_cli.methods.contamination import Contamination
+from smpca_cli.methods.restoration.restorer import fit_patch_restorer, fit_whole_restorer, is_image
+from smpca_cli.workflows.loading import Source, Use, load
+from smpca_cli.workflows.resources import usable_cores
+from smpca_cli.workflows.session import Feedback, Session
+
+
+class _WarnOfSkips(Feedback):
+    def note(self, text: str) -> None:
+        if text.startswith("Skipped"):
+            warnings.warn(text, stacklevel=5)
+
+
+def load_images(
+    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    scale: float | None = None,
+    size: tuple[int, int] | None = None,
+    gray: bool = False,
+    sample_axis: int = -1,
+    skip_bad: bool = False,
+) -> Array:
+    """Read images into a float32 (height, width, channel, N) tensor on [0, 1].
+
+    A folder is searched recursively, in natural order; a list of files is read in its own order.
+    `size` is (height, width), and `sample_axis` says where N goes in the result.
+    """
+    listed = None if isinstance(source, str | os.PathLike) else [os.path.abspath(path) for path in source]
+    place = Path(source) if isinstance(source, str | os.PathLike) else Path()
+    options = LoadOptions(scale, None if size is None else tuple(size), gray)
+    with Session(_WarnOfSkips()) as session:
+        dataset = load(session, Source(place, listed, skip_bad=skip_bad), options, Use(one_size=True))
+        order = list(range(len(dataset)))
+        if listed:
+            positions = {os.path.normpath(dataset.reader.path(item)): i for i, item in enumerate(dataset.items)}
+            order = [positions[path] for path in listed if path in positions]
+            if len(order) < len(listed) and not skip_bad:
+                odd = next(path for path in listed if path not in positions)
+                raise SmpcaError(f"{odd} is hidden or not an image. Leave it out, or pass skip_bad=True.")
+        batch = np.empty((len(order), *dataset.uniform_shape()), dataset.dtype)
+        for row, index in zip(batch, order, strict=True):
+            row[...] = dataset.observed(index)
+    return as_given(batch, sample_axis)
+
+
+def contaminate(
+    images: ArrayLike,
+    *,
+    sigma: float = 0.05,
+    outlier_prob: float = 0.2,
+    outlier_scale: float = 10.0,
+    per: str = "cell",
+    seed: int = 0,
+    sample_axis: int | None = -1,
+) -> Array:
+    """Add Gaussian noise of deviation `sigma`, or `outlier_scale` times that with chance `outlier_prob`.
+
+    The chance is drawn `per` "cell" or "image". Images within [0, 1] are clipped to it. A sample's
+    noise depends on the seed and its index alone.
+    """
+    noise, batch = (
+        Contamination(sigma, outlier_prob, outlier_scale, per, seed),
+        as_pixels(samples_first(images, sample_axis)),
+    )
+    bounded = in_unit_range(batch)
+    return as_given(np.stack([noise.apply(image, str(i), bounded) for i, image in enumerate(batch)]), sample_axis)
+
+
+def denoise(images: ArrayLike, *, fast: bool = False, sample_axis: int | None = -1) -> Array:
+    """Restore images blind, as `smpca denoise` does. This is an addition, not the paper's method.
+
+    Takes (height, width, channel, N) or (height, width, N), with one or three channels; for a single
+    image, pass `sample_axis=None`. Returns floats of the same shape. `fast` restores whole images
+    instead of patches, and needs several.
+    """
+    batch = as_pixels(samples_first(images, sample_axis))
+    # (height, width, 3) is more likely one colour image than three gray ones: do not guess.
+    ambiguous = sample_axis == -1 and batch.ndim == 3 and len(batch) == 3
+    if ambiguous or not is_image(batch.shape[1:]):
+        raise SmpcaError(
+            f"An array of shape {np.shape(images)} with sample_axis={sample_axis} is not clearly a set of gray or "
+            "colour images. Give (height, width, channel, N), or sample_axis=None for a single image."
+        )
+    if fast and len(batch) < 2:
+        raise SmpcaError("fast=True learns from the differences between images. Give several, or leave it out.")
+    bounded = in_unit_range(batch)
+    with cores(usable_cores()) as runner:
+        if fast:
+            restorer = fit_whole_restorer(batch.__getitem__, len(batch), None, bounded, runner)
+        else:
+            sizes, channels = [batch.shape[-2:]] * len(batch), batch.shape[1] if batch.ndim == 4 else 1
+            restorer = fit_patch_restorer(batch.__getitem__, sizes, channels, bounded, runner)[0]
+        # The cores share the images, or the tiles of a single one.
+        restore = partial(restorer.restore, bounded=bounded, runner=runner if len(batch) == 1 else INLINE)
+        result = np.stack([image for image, _ in runner.map(restore, list(batch))])
+    return as_given(np.clip(result, 0, 1, out=result) if bounded else result, sample_axis)
+
+
+def _mean_score(
+    measure: Callable[[Array, Array], float],
+    reference: ArrayLike,
+    candidate: ArrayLike,
+    sample_axis: int | None,
+) -> float:
+    if np.shape(reference) != np.shape(candidate):
+        raise SmpcaError(f"The shapes differ: reference {np.shape(reference)}, candidate {np.shape(candidate)}.")
+    clean, results = (as_pixels(samples_first(images, sample_axis)) for images in (reference, candidate))
+    results = np.clip(results, 0, 1) if in_unit_range(clean) else results
+    return float(np.mean([measure(*pair) for pair in zip(clean, results, strict=True)]))
+
+
+def arpe(reference: ArrayLike, candidate: ArrayLike, *, sample_axis: int | None = -1) -> float:
+    """The mean over samples of |reference - candidate| / |reference|; NaN if a reference is all zero."""
+    return _mean_score(metrics.relative_error, reference, candidate, sample_axis)
+
+
+def psnr(reference: ArrayLike, candidate: ArrayLike, *, sample_axis: int | None = -1) -> float:
+    """The mean over samples of the peak signal-to-noise ratio, in dB, with a peak of 1."""
+    return _mean_score(metrics.peak_ratio, reference, candidate, sample_axis)
+
+
+def ssim(reference: ArrayLike, candidate: ArrayLike, *, sample_axis: int | None = -1) -> float:
+    """The mean over samples and channels of the structural similarity, with Wang's settings."""
+    return _mean_score(metrics.similarity, reference, candidate, sample_axis)

@@ -1,0 +1,92 @@
+"""The command tree, and how the process ends: one message and an exit status, never a traceback."""
+
+import io
+import os
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from smpca_cli import __version__
+from smpca_cli.commands import cleaning, models, studies
+from smpca_cli.commands.groups import with_groups
+from smpca_cli.errors import SmpcaError, UsageError
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"smpca {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Clean a folder of images with spatial-sign multilinear PCA.
+
+    Example: smpca denoise noisy -o clean
+    """
+
+
+def build_app() -> typer.Typer:
+    # Help is styled only for a terminal. Typer reads these when it first prints.
+    if os.environ.get("NO_COLOR") or not sys.stdout.isatty():
+        os.environ["_TYPER_FORCE_DISABLE_TERMINAL"] = "1"
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"]},
+    )
+    for command in (
+        cleaning.denoise,
+        cleaning.evaluate,
+        models.fit,
+        cleaning.reconstruct,
+        cleaning.contaminate,
+        models.transform,
+        models.inspect,
+        cleaning.sample,
+    ):
+        app.command()(with_groups(command))
+    study = typer.Typer(
+        help="Rerun the paper's comparisons.\n\nExample: smpca study simulation --reps 10",
+        no_args_is_help=True,
+    )
+    study.command()(with_groups(studies.simulation))
+    study.command()(with_groups(studies.faces))
+    app.add_typer(study, name="study")
+    return app
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    from smpca_cli.files.text import printable
+
+    print(f"Error: {printable(message)}", file=sys.stderr)
+    sys.exit(status)
+
+
+def run() -> None:
+    # Unwind on a polite kill too, so that half-written files are dropped.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        try:
+            build_app()(prog_name="smpca")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except SmpcaError as error:
+        _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+    except MemoryError:
+        _fail("Out of memory. Lower --max-memory or --jobs, or shrink the images with --scale.", 1)
+    except OSError as error:
+        _fail(
+            f"{error.filename or 'Output'}: {error.strerror or error}. Check the path, its permissions and the disk.",
+            1,
+        )

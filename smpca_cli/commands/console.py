@@ -1,0 +1,112 @@
+"""The terminal: tables on standard output; progress, notes and errors on standard error."""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from time import monotonic
+from typing import Any, TextIO
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from smpca_cli.files.text import printable
+from smpca_cli.workflows.session import Feedback, Step
+from smpca_cli.workflows.wording import cell, heading
+
+UNLIMITED = 10_000
+ROWS_A_TABLE = 2000  # rich lays a table out in memory, so a long one is printed in parts
+
+
+def _styled(stream: TextIO) -> bool:
+    return stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+
+
+def _console(stream: TextIO, width: int | None = None) -> Console:
+    styled = _styled(stream)
+    return Console(file=stream, force_terminal=styled, color_system="auto" if styled else None, width=width)
+
+
+def say(text: str) -> None:
+    print(printable(text))
+
+
+def _table(title: str, records: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, title=title, title_justify="left", show_edge=False, collapse_padding=True)
+    for key in columns:
+        numeric = any(type(record.get(key)) in (int, float) for record in records)
+        table.add_column(heading(key), justify="right" if numeric else "left", no_wrap=True)
+    for record in records:
+        table.add_row(*(Text(cell(key, record.get(key))) for key in columns))
+    return table
+
+
+def print_table(title: str, records: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
+    """A table keeps its natural width: a narrow terminal wraps its lines, and no figure is cut."""
+    console = _console(sys.stdout, UNLIMITED)
+    for start in range(0, len(records), ROWS_A_TABLE):
+        console.print(_table("" if start else title, records[start : start + ROWS_A_TABLE], columns))
+        console.print()
+
+
+def print_facts(facts: Mapping[str, Any]) -> None:
+    table = Table.grid(padding=(0, 2))
+    for key, value in facts.items():
+        if value is not None:
+            table.add_row(Text(heading(key), style="bold"), Text(cell(key, value)))
+    _console(sys.stdout, UNLIMITED).print(table)
+
+
+class TerminalFeedback(Feedback):
+    """Bars are drawn by the working thread, so that no other thread is printing when workers fork."""
+
+    def __init__(self) -> None:
+        self._bars = Progress(
+            TextColumn("{task.description}"),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeRemainingColumn(),
+            console=_console(sys.stderr),
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        self._shown = _styled(sys.stderr)
+        self._stage: Any = None
+        self._noted: set[str] = set()
+
+    def note(self, text: str) -> None:
+        if text not in self._noted:
+            self._noted.add(text)
+            self._bars.console.print(Text.assemble(("Note: ", "yellow"), printable(text)), soft_wrap=True)
+
+    def _add(self, label: str, total: int) -> Any:
+        self._bars.start()
+        if self._stage is not None:
+            self._bars.remove_task(self._stage)
+            self._stage = None
+        return self._bars.add_task(label, total=total)
+
+    def stage(self, label: str) -> None:
+        if self._shown:
+            self._stage = self._add(label, 1)
+
+    def track(self, steps: Iterable[Step], label: str, total: int) -> Iterator[Step]:
+        if not self._shown:
+            yield from steps
+            return
+        bar, drawn = self._add(label, total), monotonic()
+        for step in steps:
+            yield step
+            self._bars.advance(bar)
+            if monotonic() - drawn > 0.1:
+                self._bars.refresh()
+                drawn = monotonic()
+        self._bars.remove_task(bar)
+
+    def close(self) -> None:
+        if self._bars.live.is_started:
+            self._bars.stop()

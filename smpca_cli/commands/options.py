@@ -1,0 +1,195 @@
+"""The options that commands share, by group, and what each group means to the workflows."""
+
+import sys
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from smpca_cli.commands.parsers import METHODS, parse_choices, parse_memory, parse_ranks, parse_size
+from smpca_cli.errors import UsageError
+
+if TYPE_CHECKING:
+    from smpca_cli.files.picture import LoadOptions
+    from smpca_cli.methods.contamination import Contamination
+    from smpca_cli.methods.subspace import FitSettings
+    from smpca_cli.workflows.destination import Output
+    from smpca_cli.workflows.fitting import FitRequest
+    from smpca_cli.workflows.jobs import Job
+    from smpca_cli.workflows.loading import Source
+    from smpca_cli.workflows.session import Session
+
+METHOD, NOISE, LOADING, OUTPUT, MACHINE = "Method", "Added noise", "Loading", "Output", "Machine"
+
+
+def option(panel: str, text: str, *names: str, **settings: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, **settings)
+
+
+def _complete_method(incomplete: str) -> list[str]:
+    done, comma, last = incomplete.rpartition(",")
+    return [done + comma + name for name in METHODS if name.startswith(last)]
+
+
+class Per(StrEnum):
+    cell = "cell"
+    image = "image"
+
+
+FileFormat = StrEnum("FileFormat", "png tiff jpeg webp bmp pgm ppm npy")
+
+_INPUT_HELP = "A folder, an image, a .npy tensor, a multi-page TIFF, or - for paths on standard input."
+Input = Annotated[Path, Argument(metavar="INPUT", help=_INPUT_HELP)]
+ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file from `smpca fit`.")]
+Folder = Annotated[Path, option(OUTPUT, "The folder to write; it mirrors the input.", "--output", "-o")]
+Force = Annotated[bool, option(OUTPUT, "Replace existing outputs.", "--force")]
+SkipExisting = Annotated[bool, option(OUTPUT, "Keep existing outputs, to resume.", "--skip-existing")]
+Json = Annotated[bool, option(OUTPUT, "Print one JSON object.", "--json")]
+Plain = Annotated[bool, option(METHOD, "The method's textbook projection only, with no restoration.", "--plain")]
+Reference = Annotated[Path | None, option(OUTPUT, "Clean images to score against; never fitted on.", metavar="CLEAN")]
+Plot = Annotated[Path | None, option(OUTPUT, "Draw a figure: .png, .svg or .pdf.", metavar="FILE")]
+Seed = Annotated[int, option(NOISE, "With an image's name, fixes its noise.", min=0)]
+Jobs = Annotated[int | None, option(MACHINE, "Cores to use; all by default.", min=1, max=1024)]
+
+
+def method_option(text: str) -> Any:
+    return option(METHOD, text, autocompletion=_complete_method)
+
+
+def plot_kind(path: Path) -> str:
+    if (kind := path.suffix.lower()[1:]) not in ("png", "svg", "pdf"):
+        raise UsageError(f"--plot writes .png, .svg or .pdf; got {path}. Add one of those extensions.")
+    return kind
+
+
+@dataclass
+class Fitting:
+    rank: Annotated[str | None, option(METHOD, "auto (noise-aware), or one rank a mode: 20,15,1.")] = None
+    tau: Annotated[float | None, option(METHOD, "Choose ranks by the paper's cumulative rule: 0.95.")] = None
+    p: Annotated[float | None, option(METHOD, "The power of tpca-lp, in (0, 2]; 1 by default.", "--p")] = None
+    tol: Annotated[float, option(METHOD, "Stop when a sweep changes the objective by less.")] = 1e-6
+    max_iter: Annotated[int, option(METHOD, "The most sweeps.")] = 100
+
+    def settings(self, methods: list[str]) -> "FitSettings":
+        from smpca_cli.methods.subspace import FitSettings
+
+        if self.rank is not None and self.tau is not None:
+            raise UsageError("--rank and --tau both choose the ranks. Give only one of them.")
+        if self.p is not None and "tpca-lp" not in methods:
+            raise UsageError("--p belongs to tpca-lp. Add --method tpca-lp, or leave out --p.")
+        ranks = None if self.rank is None else parse_ranks(self.rank)
+        return FitSettings(ranks, self.tau, self.tol, self.max_iter, 1.0 if self.p is None else self.p)
+
+    def request(self, method: str, plain: bool) -> "FitRequest":
+        from smpca_cli.workflows.fitting import FitRequest
+
+        methods = parse_choices("--method", method, METHODS)
+        return FitRequest(methods, self.settings(methods), plain)
+
+
+@dataclass
+class Noise:
+    contaminate: Annotated[bool, option(NOISE, "Add noise; so do the next four options.", "--contaminate")] = False
+    sigma: Annotated[float | None, option(NOISE, "Its standard deviation; 0.05 by default.")] = None
+    outlier_prob: Annotated[float | None, option(NOISE, "The chance of an outlier; 0.2 by default.")] = None
+    outlier_scale: Annotated[float | None, option(NOISE, "An outlier's size in sigmas; 10 by default.")] = None
+    per: Annotated[Per | None, option(NOISE, "Draw outliers per cell (the default) or per image.")] = None
+    seed: Seed = 0
+
+    def contamination(self) -> "Contamination | None":
+        from smpca_cli.methods.contamination import Contamination
+
+        names = ("sigma", "outlier_prob", "outlier_scale", "per")
+        given = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return Contamination(**given, seed=self.seed) if given or self.contaminate else None
+
+
+@dataclass
+class Loading:
+    scale: Annotated[float | None, option(LOADING, "Resize by this factor: 0.2.")] = None
+    size: Annotated[str | None, option(LOADING, "Resize to this size.", metavar="HEIGHTxWIDTH")] = None
+    gray: Annotated[bool, option(LOADING, "Convert to one gray channel.", "--gray")] = False
+    skip_bad: Annotated[bool, option(LOADING, "List unreadable images and go on.", "--skip-bad")] = False
+    null: Annotated[bool, option(LOADING, "Listed paths end in NUL (find -print0).", "--null", "-0")] = False
+    sample_axis: Annotated[int | None, option(LOADING, "An array's sample axis: last, or a TIFF's pages.")] = None
+
+    def options(self) -> "LoadOptions":
+        from smpca_cli.files.picture import LoadOptions
+
+        return LoadOptions(self.scale, None if self.size is None else parse_size(self.size), self.gray)
+
+    def source(self, path: Path) -> "Source":
+        from smpca_cli.files.discovery import split_path_list
+        from smpca_cli.workflows.loading import Source
+
+        listed = None
+        if str(path) == "-":
+            if sys.stdin is None or sys.stdin.isatty():
+                raise UsageError("- reads paths from a pipe, as in: find faces -name '*.png' | smpca fit - -o m.npz")
+            listed = split_path_list(sys.stdin.buffer.read(), self.null)
+        elif self.null:
+            raise UsageError("-0 is for paths on standard input. Give - as the input, or leave out -0.")
+        return Source(path, listed, self.sample_axis, self.skip_bad)
+
+
+@dataclass
+class Writing:
+    format: Annotated[FileFormat | None, option(OUTPUT, "By default png, or tiff for floats.")] = None
+    force: Force = False
+    skip_existing: SkipExisting = False
+
+    def output(self, path: Path | None) -> "Output":
+        from smpca_cli.workflows.destination import Output
+
+        return Output(path, self.format and self.format.value, self.force, self.skip_existing)
+
+
+@dataclass
+class Printing:
+    json: Json = False
+    csv: Annotated[bool, option(OUTPUT, "Print the table as CSV.", "--csv")] = False
+
+    def __post_init__(self) -> None:
+        if self.json and self.csv:
+            raise UsageError("--json and --csv both take standard output. Give only one of them.")
+
+
+@dataclass
+class Showing(Printing):
+    per_image: Annotated[bool, option(OUTPUT, "Add the scores of each file.", "--per-image")] = False
+    report: Annotated[Path | None, option(OUTPUT, "Write a self-contained page.", metavar="FILE.html")] = None
+    sheet: Annotated[Path | None, option(OUTPUT, "Write a side-by-side picture.", metavar="FILE.png")] = None
+
+    def job_fields(self, scored: bool) -> dict[str, Any]:
+        if not scored and (self.csv or self.per_image):
+            raise UsageError("--csv and --per-image print scores, which need clean images. Add --reference CLEAN.")
+        if self.sheet and self.sheet.suffix.lower() != ".png":
+            raise UsageError(f"--sheet writes a PNG. Name it {self.sheet.stem}.png.")
+        extras = [path for path in (self.report, self.sheet) if path]
+        return {"extras": extras, "shows_pictures": bool(extras)}
+
+
+@dataclass
+class Machine:
+    max_memory: Annotated[str | None, option(MACHINE, "Work in batches past this: 400MB.", metavar="SIZE")] = None
+    jobs: Jobs = None
+    scheduler: Annotated[str | None, option(MACHINE, "Run on this Dask scheduler.", metavar="ADDRESS")] = None
+
+    def session(self) -> "Session":
+        from smpca_cli.commands.console import TerminalFeedback
+        from smpca_cli.workflows.session import Session
+
+        memory = None if self.max_memory is None else parse_memory(self.max_memory)
+        feedback = TerminalFeedback()
+        # A Dask client has threads at work, which a fork must not copy.
+        session = Session(feedback, self.jobs, memory, self.scheduler, may_fork=self.scheduler is None)
+        session.callback(feedback.close)
+        return session
+
+
+def make_job(session: "Session", path: Path, loading: Loading, noise: Noise | None = None, **fields: Any) -> "Job":
+    from smpca_cli.workflows.jobs import Job
+
+    return Job(session, loading.source(path), loading.options(), noise.contamination() if noise else None, **fields)

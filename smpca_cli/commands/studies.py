@@ -1,0 +1,130 @@
+"""The commands that rerun the paper's two studies."""
+
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from smpca_cli.commands import options as o
+from smpca_cli.commands.options import Fitting, Loading, Machine, Per, Printing, Writing, make_job, option
+from smpca_cli.commands.parsers import METHODS, parse_choices, parse_numbers
+from smpca_cli.errors import UsageError, shape_text
+
+GRID = "Grid"
+Seed = Annotated[int, option(GRID, "Fixes every random draw.", min=0)]
+
+
+class ScalePer(StrEnum):
+    tensor = "tensor"
+    entry = "entry"
+
+
+def simulation(
+    *,
+    method: Annotated[str, o.method_option("The methods to compare.")] = ",".join(METHODS[:-1]),
+    p: Annotated[str, option(o.METHOD, "The powers of tpca-lp.", "--p")] = "0.5,1,1.5",
+    reps: Annotated[int, option(GRID, "Replications of each cell.", min=1)] = 100,
+    law: Annotated[str, option(GRID, "The laws to draw from.")] = "gaussian,t,mixture",
+    f: Annotated[str, option(GRID, "How steeply the core's variances fall.", "--f")] = "0.5,0.25,0.125",
+    samples: Annotated[str, option(GRID, "The sample sizes M.")] = "100,200",
+    per: Annotated[ScalePer, option(GRID, "One heavy-tailed scale each; tensor matches the tables.")] = ScalePer.tensor,
+    seed: Seed = 0,
+    plot: o.Plot = None,
+    force: o.Force = False,
+    printing: Printing,
+    jobs: o.Jobs = None,
+) -> None:
+    """Section 5: errors of the estimated loadings on simulated tensors. --plot draws the rank curves.
+
+    Example: smpca study simulation --method smpca,mpca --reps 100 --plot curves.png
+    """
+    from smpca_cli.commands.console import print_table
+    from smpca_cli.commands.results import print_for_scripts
+    from smpca_cli.files.atomic import check_targets, write_bytes
+    from smpca_cli.methods.simulation import LAWS, RANKS
+    from smpca_cli.workflows.simulation_study import Simulation, contribution_spectra, run_simulation
+
+    counts = parse_numbers("--samples", samples, 20_000)
+    if not all(count >= 2 and count.is_integer() for count in counts):
+        raise UsageError(f"--samples takes whole numbers from 2 up, as in 100,200; got {samples!r}.")
+    study = Simulation(
+        methods=parse_choices("--method", method, METHODS[:-1]),
+        powers=parse_numbers("--p", p, 2),
+        laws=parse_choices("--law", law, LAWS),
+        decays=parse_numbers("--f", f, 2),
+        counts=[int(count) for count in counts],
+        reps=reps,
+        per=per.value,
+        seed=seed,
+    )
+    kind = plot and o.plot_kind(plot)
+    check_targets([plot] if plot else [], [], force)
+    with Machine(jobs=jobs).session() as session:
+        records = run_simulation(session, study)
+    if plot and kind:
+        from smpca_cli.workflows.plots import rank_curves
+
+        write_bytes(plot, rank_curves(contribution_spectra(study), RANKS, kind))
+    whole, columns = {"reps": reps, "per": per.value, "seed": seed, "results": records}, list(records[0])
+    if not print_for_scripts(printing, whole, records, columns):
+        print_table(f"Mean of {reps} replication(s), one scale per {per.value}", records, columns)
+
+
+def faces(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="Clean faces: a subfolder a subject, or flat.")],
+    *,
+    method: Annotated[str, o.method_option("The methods to compare.")] = ",".join(METHODS),
+    plain: Annotated[bool, option(o.METHOD, "Leave out the two restorations.", "--plain")] = False,
+    fitting: Fitting,
+    quick: Annotated[bool, option(GRID, "By default, once: sigma 0.05, 0.2, scales 3 and 10.", "--quick")] = False,
+    sigma: Annotated[str | None, option(GRID, "0.05,0.1 by default.")] = None,
+    outlier_prob: Annotated[str | None, option(GRID, "0.2,0.4 by default.")] = None,
+    outlier_scale: Annotated[str | None, option(GRID, "3,5,8,10 by default.")] = None,
+    per: Annotated[Per, option(GRID, "Draw outliers per cell or per image.")] = Per.cell,
+    reps: Annotated[int | None, option(GRID, "Repetitions; 5 by default.", min=1)] = None,
+    subjects: Annotated[int, option(GRID, "Subfolders drawn in each repetition.", min=1)] = 10,
+    images: Annotated[int, option(GRID, "Images drawn from a flat folder.", min=2)] = 150,
+    seed: Seed = 0,
+    output: Annotated[Path | None, option(o.OUTPUT, "For the figures, and to resume.", "--output", "-o")] = None,
+    force: o.Force = False,
+    printing: Printing,
+    loading: Loading,
+    jobs: o.Jobs = None,
+) -> None:
+    """Section 6: reconstruction of contaminated faces, at ranks from the 95% rule on the clean ones.
+
+    Example: smpca study faces faces --quick -o study
+    """
+    from smpca_cli.commands.console import print_table, say
+    from smpca_cli.commands.results import print_for_scripts
+    from smpca_cli.workflows.face_study import COLUMNS, FaceStudy, run_face_study
+    from smpca_cli.workflows.wording import cell
+
+    methods = [name for name in parse_choices("--method", method, METHODS) if not (plain and name == "patch")]
+    if not methods:
+        raise UsageError("The patch method only restores, and has no plain projection. Leave out --plain.")
+    fitting = replace(fitting, tau=0.95) if fitting.rank is None and fitting.tau is None else fitting
+    study = FaceStudy(
+        methods,
+        fitting.settings(methods),
+        parse_numbers("--sigma", sigma or ("0.05" if quick else "0.05,0.1")),
+        parse_numbers("--outlier-prob", outlier_prob or ("0.2" if quick else "0.2,0.4"), 1),
+        parse_numbers("--outlier-scale", outlier_scale or ("3,10" if quick else "3,5,8,10")),
+        reps or (1 if quick else 5),
+        subjects,
+        images,
+        per.value,
+        seed,
+        plain,
+    )
+    with Machine(jobs=jobs).session() as session:
+        if output is None:
+            session.feedback.note("Add -o FOLDER to get the figures, and to be able to resume.")
+        whole = run_face_study(make_job(session, folder, loading, output=Writing(force=force).output(output)), study)
+    if not print_for_scripts(printing, whole, whole["results"], COLUMNS):
+        print_table(f"Mean of {study.reps} repetition(s), outliers per {per.value}", whole["results"], COLUMNS)
+        say(f"Ranks {shape_text(whole['ranks'])}, on the clean images: {cell('rank_rule', whole['rank_rule'])}.")
+        if output:
+            say(f"Wrote the table and the figures to {output}.")

@@ -1,0 +1,1 @@
+"""Finding, decoding and writing images, arrays and model files."""

@@ -1,0 +1,66 @@
+"""Where decoded samples wait between passes: in memory, or in a temporary file with no name."""
+
+import os
+import pickle
+import shutil
+import tempfile
+from collections.abc import Hashable
+from contextlib import suppress
+from threading import Lock
+from typing import Any, Protocol
+
+from smpca_cli.errors import SmpcaError, bytes_text
+
+_MEND = "Free some space, point TMPDIR at a larger disk, or raise --max-memory."
+
+
+class Cache(Protocol):
+    def get(self, key: Hashable) -> Any:
+        """What was stored, or None."""
+
+    def __setitem__(self, key: Hashable, value: Any) -> None: ...
+
+
+def check_cache_space(needed: int) -> None:
+    folder = tempfile.gettempdir()
+    if (free := shutil.disk_usage(folder).free) < needed:
+        raise SmpcaError(f"The cache needs {bytes_text(needed)}, but {folder} has {bytes_text(free)} free. {_MEND}")
+
+
+class DiskCache:
+    """The system frees the file when the process ends, however it ends.
+
+    It is read, not mapped, so its pages never count as this process's memory.
+    """
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile(prefix="smpca-")  # noqa: SIM115
+        self._places: dict[Hashable, tuple[int, int]] = {}
+        self._lock, self._owner = Lock(), os.getpid()
+
+    def get(self, key: Hashable) -> Any:
+        if (place := self._places.get(key)) is None:
+            return None
+        offset, size = place
+        if hasattr(os, "pread"):
+            return pickle.loads(os.pread(self._file.fileno(), size, offset))
+        with self._lock:
+            self._file.seek(offset)
+            return pickle.loads(self._file.read(size))
+
+    def __setitem__(self, key: Hashable, value: Any) -> None:
+        if os.getpid() != self._owner:
+            return  # a forked worker shares the file, and only reads it
+        data = pickle.dumps(value, protocol=5)
+        try:
+            with self._lock:
+                offset = self._file.seek(0, os.SEEK_END)
+                self._file.write(data)
+                self._file.flush()
+                self._places[key] = offset, len(data)
+        except OSError as error:
+            raise SmpcaError(f"Cannot write the cache in {tempfile.gettempdir()}: {error.strerror}. {_MEND}") from None
+
+    def __del__(self) -> None:
+        with suppress(OSError, AttributeError):
+            self._file.close()

@@ -1,0 +1,88 @@
+"""One decoded sample, with what is needed to write it back; and the options that reshape it."""
+
+from dataclasses import dataclass, replace
+from math import isfinite
+
+import numpy as np
+from PIL import Image
+
+from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.errors import SmpcaError, UsageError, shape_text
+from smpca_cli.files.limits import MOST_PIXELS
+
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+
+
+@dataclass(frozen=True)
+class Picture:
+    values: Array  # in storage order; whole numbers from 0 to `peak`, or floats
+    peak: int | None  # the file's value for white; None for a file of floats
+    alpha: Array | None = None  # (height, width), on the same scale
+    icc: bytes | None = None
+
+    def _scaled(self, values: Array) -> Array:
+        return values if values.dtype.kind == "f" else np.divide(values, self.peak or 1, dtype=np.float32)
+
+    def floats(self) -> Array:
+        return self._scaled(self.values)
+
+    def alpha_floats(self) -> Array | None:
+        return None if self.alpha is None else self._scaled(self.alpha)
+
+
+def picture_of(values: Array) -> Picture:
+    """Wrap a bare array: 8- and 16-bit unsigned values are pixels, any other numbers are themselves."""
+    kind, size = values.dtype.kind, values.dtype.itemsize
+    if kind == "b":
+        return Picture(np.ascontiguousarray(values * np.uint8(255)), 255)
+    if kind == "u" and size <= 2:
+        return Picture(np.ascontiguousarray(values, dtype=f"u{size}"), 256**size - 1)
+    return Picture(np.ascontiguousarray(values, dtype=np.float32 if size <= 4 else np.float64), None)
+
+
+def _resized(plane: Array, size: Shape) -> Array:
+    image = Image.fromarray(np.ascontiguousarray(plane, dtype=np.float32))
+    resized = np.asarray(image.resize((size[1], size[0]), Image.Resampling.LANCZOS))
+    # The filter rings a little; that must not push values past their own range.
+    return np.clip(resized, np.fmin.reduce(plane, axis=None), np.fmax.reduce(plane, axis=None))
+
+
+@dataclass(frozen=True)
+class LoadOptions:
+    scale: float | None = None
+    size: Shape | None = None  # (height, width)
+    gray: bool = False
+
+    def __post_init__(self) -> None:
+        if self.scale is not None and self.size is not None:
+            raise UsageError("--scale and --size both set the size. Give only one of them.")
+        if self.scale is not None and not (isfinite(self.scale) and 0 < self.scale <= 1000):
+            raise UsageError(f"The scale must be above 0 and at most 1000, such as 0.2; got {self.scale}.")
+        size = self.size
+        if size is not None and not (len(size) == 2 and min(size) >= 1 and size[0] * size[1] <= MOST_PIXELS):
+            raise UsageError(f"A size is HEIGHTxWIDTH, of 1 to {MOST_PIXELS:,} pixels; got {shape_text(size)}.")
+
+    def shape_of(self, stored: Shape) -> Shape:
+        """The stored shape that a sample has once loaded."""
+        if self == LoadOptions():
+            return stored
+        if len(stored) not in (2, 3) or (self.gray and len(stored) == 3 and stored[0] not in (1, 3)):
+            raise SmpcaError("--scale, --size and --gray need samples that are images. Leave them out.")
+        size = self.size or tuple(max(1, round(side * (self.scale or 1))) for side in stored[-2:])
+        if size[0] * size[1] > MOST_PIXELS:
+            raise SmpcaError(f"Scaled to {shape_text(size)}, an image passes {MOST_PIXELS:,} pixels. Lower --scale.")
+        return (*((1,) if self.gray and len(stored) == 3 else stored[:-2]), *size)
+
+    def apply(self, picture: Picture) -> Picture:
+        shape = self.shape_of(picture.values.shape)
+        if shape == picture.values.shape:
+            return picture
+        values, alpha = picture.floats(), picture.alpha_floats()
+        planes = values.reshape(-1, *values.shape[-2:])
+        if self.gray and len(planes) == 3:
+            planes = np.tensordot(LUMA, planes, 1)[None]
+            planes = planes if picture.peak is None else planes.clip(0, 1)
+        if shape[-2:] != planes.shape[1:]:
+            planes = np.stack([_resized(plane, shape[-2:]) for plane in planes])
+            alpha = None if alpha is None else _resized(alpha, shape[-2:])
+        return replace(picture, values=planes.reshape(shape), alpha=alpha)

@@ -1,0 +1,53 @@
+"""File names as harmless text, and records as strict JSON or CSV."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from math import isfinite, isnan
+from typing import Any
+
+
+def _escaped(character: str) -> str:
+    # Python keeps a byte that is not UTF-8 as a lone surrogate.
+    if "\udc80" <= character <= "\udcff":
+        return f"\\x{ord(character) - 0xDC00:02x}"
+    return character.encode("unicode_escape").decode()
+
+
+def printable(text: str) -> str:
+    """Control characters and undecodable bytes written out, so that they cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c in "\u00a0\u3000" else _escaped(c) for c in text)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(entry) for entry in value]
+    return None if isinstance(value, float) and not isfinite(value) else value
+
+
+def json_text(record: Mapping[str, Any]) -> str:
+    """One JSON object; what is infinite or undefined is null."""
+    return json.dumps(_finite(record), allow_nan=False) + "\n"
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, str):
+        text = printable(value)
+        # A spreadsheet would run these as formulas.
+        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    if isinstance(value, list):
+        return "x".join(map(str, value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "" if isinstance(value, float) and isnan(value) else value
+
+
+def csv_text(records: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> str:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([_csv_cell(record.get(column)) for column in columns] for record in records)
+    return buffer.getvalue()

@@ -1,0 +1,112 @@
+"""SMPCA (Algorithm 1 of the paper), and MPCA as the same engine with the mean and no signs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smpca_cli.algebra.centers import inverse_norms, mean, spatial_median
+from smpca_cli.algebra.samples import Batch, Samples
+from smpca_cli.algebra.tensors import Array, Shape, eigenbasis, mode_product, per_sample, project, scatter
+from smpca_cli.errors import SmpcaError
+from smpca_cli.methods.ranks import check_ranks, cumulative_ranks, noise_aware_ranks
+from smpca_cli.methods.subspace import FitSettings, Subspace
+
+
+@dataclass(frozen=True)
+class Centring:
+    center: Array
+    signs: bool
+
+    def apply(self, data: Array, matrix: Array | None = None, mode: int = 0) -> Array:
+        """Centre, multiply one mode if asked, and scale to signs: last, where the tensor is smallest."""
+        centred = data - self.center
+        result = centred if matrix is None else mode_product(centred, matrix, mode)
+        if self.signs:
+            result *= per_sample(inverse_norms(centred), result)
+        return result
+
+
+def _initial_scatters(batch: Batch, centring: Centring) -> tuple[Array, ...]:
+    data = centring.apply(batch.data)
+    return tuple(scatter(data, mode) for mode in range(data.ndim - 1))
+
+
+def initial_bases(samples: Samples, centring: Centring) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The eigenvalues and the full eigenbasis of each mode's scatter."""
+    scatters = samples.sum(_initial_scatters, centring)
+    if not all(np.isfinite(matrix).all() for matrix in scatters):
+        raise SmpcaError("The values are too large to square. Rescale the data, or store it as float64.")
+    spectra, bases = zip(*(eigenbasis(matrix / samples.count) for matrix in scatters), strict=True)
+    return spectra, bases
+
+
+def _block_scatter(batch: Batch, centring: Centring, others: Sequence[Array | None], mode: int) -> Array:
+    given = [(other, matrix) for other, matrix in enumerate(others) if matrix is not None]
+    if not given:
+        return scatter(centring.apply(batch.data), mode)
+    first, matrix = given[0]
+    # The later updates of a sweep all begin with the same product: keep it, if it is small.
+    if first < mode and 3 * matrix.shape[1] <= matrix.shape[0]:
+        partial = batch.remember(matrix, lambda: centring.apply(batch.data, matrix, first))
+    else:
+        partial = centring.apply(batch.data, matrix, first)
+    return scatter(project(partial, [None if n == first else m for n, m in enumerate(others)]), mode)
+
+
+def update_mode(samples: Samples, centring: Centring, loadings: list[Array], mode: int) -> tuple[float, float]:
+    """Replace one loading by its block maximiser. Returns the scatter kept before and after."""
+    # A square loading only rotates its mode, which leaves the other modes' scatters as they are.
+    others = [None if n == mode or v.shape[0] == v.shape[1] else v for n, v in enumerate(loadings)]
+    block = samples.sum(_block_scatter, centring, others, mode) / samples.count
+    old = loadings[mode]
+    values, vectors = eigenbasis(block)
+    loadings[mode] = np.ascontiguousarray(vectors[:, : old.shape[1]])
+    return float((old * (block @ old)).sum()), float(values[: old.shape[1]].sum())
+
+
+def _choose_ranks(
+    samples: Samples, settings: FitSettings, center: Array, spectra: Sequence[Array], bases: Sequence[Array]
+) -> Shape:
+    if settings.ranks is not None:
+        return settings.ranks
+    if settings.tau is not None:
+        return cumulative_ranks(spectra, settings.tau)
+    return noise_aware_ranks(samples, center, bases)
+
+
+def _fit(samples: Samples, settings: FitSettings, signs: bool) -> Subspace:
+    if settings.ranks is not None:
+        check_ranks(settings.ranks, samples.sizes)
+    centring = Centring(spatial_median(samples) if signs else mean(samples), signs)
+    spectra, bases = initial_bases(samples, centring)
+    ranks = _choose_ranks(samples, settings, centring.center, spectra, bases)
+    loadings = [np.ascontiguousarray(basis[:, :rank]) for basis, rank in zip(bases, ranks, strict=True)]
+    reduced = [mode for mode, size in enumerate(samples.sizes) if ranks[mode] < size]
+
+    total = float(spectra[0].sum())
+    # MPCA's objective is taken as a share of the total, so that one tolerance serves both methods.
+    unit = 1.0 if signs or total == 0 else total
+    objective: list[float] = []
+    converged = False
+    while not converged and len(objective) <= settings.max_iter:
+        kept = [update_mode(samples, centring, loadings, mode) for mode in reduced] or [(total, total)]
+        objective = objective or [min(kept[0][0] / unit, 1.0)]
+        objective.append(min(kept[-1][1] / unit, 1.0))
+        converged = abs(objective[-1] - objective[-2]) < settings.tol
+    if reduced:
+        # Modes of full rank cannot move the objective, so they are turned into place only once.
+        for mode in sorted(set(range(len(ranks))) - set(reduced)):
+            update_mode(samples, centring, loadings, mode)
+    retained = min(objective[-1] * unit / total, 1.0) if total > 0 else 1.0
+    return Subspace(centring.center, tuple(loadings), spectra, tuple(objective), converged, retained)
+
+
+def fit_smpca(samples: Samples, settings: FitSettings) -> Subspace:
+    """Maximise the mean squared norm of the projected spatial signs, by cyclic eigen-updates."""
+    return _fit(samples, settings, signs=True)
+
+
+def fit_mpca(samples: Samples, settings: FitSettings) -> Subspace:
+    """Maximise the share of the scatter about the mean that the projection keeps."""
+    return _fit(samples, settings, signs=False)

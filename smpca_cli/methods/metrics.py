@@ -1,0 +1,78 @@
+"""ARPE, PSNR and SSIM of one stored sample against its reference, with a data range of 1."""
+
+from functools import lru_cache
+from math import inf, log10, nan, sqrt
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+
+WINDOW, SIGMA = 11, 1.5
+LARGEST_BY_PRODUCTS = 384
+
+
+def _energy(values: Array) -> float:
+    flat = values.astype(np.float64).ravel()
+    return float(flat @ flat)
+
+
+def relative_error(reference: Array, candidate: Array) -> float:
+    """NaN, for undefined, when the reference is all zero."""
+    size = _energy(reference)
+    return sqrt(_energy(reference - candidate) / size) if size else nan
+
+
+def peak_ratio(reference: Array, candidate: Array) -> float:
+    error = _energy(reference - candidate) / reference.size
+    return -10 * log10(error) if error else inf
+
+
+@lru_cache(maxsize=8)
+def _windows(size: int) -> Array:
+    """One Gaussian window a column, at every position where it fits whole."""
+    offsets = np.arange(size)[:, None] - np.arange(WINDOW // 2, size - WINDOW // 2)
+    weights = np.exp(-0.5 * (offsets / SIGMA) ** 2) * (np.abs(offsets) <= WINDOW // 2)
+    return (weights / weights.sum(axis=0)).astype(np.float32)
+
+
+def _similarity_by_products(x: Array, y: Array) -> float:
+    """scikit-image's figure with the filters as matrix products, which is much quicker on faces."""
+    down, across = _windows(x.shape[1]).T, _windows(x.shape[2])
+    mean_x, mean_y, squares, products = (down @ (m @ across) for m in (x, y, x * x + y * y, x * y))
+    cross, own = mean_x * mean_y, mean_x * mean_x + mean_y * mean_y
+    c1, c2 = 0.01**2, 0.03**2
+    return float(((2 * cross + c1) * (2 * (products - cross) + c2) / ((own + c1) * (squares - own + c2))).mean())
+
+
+def similarity(reference: Array, candidate: Array) -> float:
+    """SSIM with Wang's settings, per channel. Small images get the largest window that fits."""
+    if reference.ndim < 3:
+        reference, candidate = reference[None], candidate[None]
+    sides = reference.shape[1:]
+    if len(sides) == 2 and min(sides) >= WINDOW and max(sides) <= LARGEST_BY_PRODUCTS:
+        return _similarity_by_products(reference, candidate)
+
+    from skimage.metrics import structural_similarity
+
+    window = min(WINDOW, (min(sides) - 1) // 2 * 2 + 1)
+    return float(
+        structural_similarity(
+            reference,
+            candidate.astype(reference.dtype, copy=False),
+            channel_axis=0,
+            win_size=window,
+            gaussian_weights=True,
+            sigma=SIGMA * (window - 1) / (WINDOW - 1),
+            use_sample_covariance=False,
+            data_range=1.0,
+        )
+    )
+
+
+def score(reference: Array, candidate: Array) -> tuple[float, float, float]:
+    """(ARPE, PSNR, SSIM)."""
+    return (
+        relative_error(reference, candidate),
+        peak_ratio(reference, candidate),
+        similarity(reference, candidate),
+    )

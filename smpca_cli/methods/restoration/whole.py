@@ -1,0 +1,47 @@
+"""The whole-image filter: shrink each entry of the SMPCA core by signal / (signal + noise)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smpca_cli.algebra.centers import spatial_median
+from smpca_cli.algebra.runners import Runner
+from smpca_cli.algebra.samples import Batch, Samples
+from smpca_cli.algebra.tensors import Array, Shape, expand, project
+from smpca_cli.methods.engine import Centring, initial_bases
+from smpca_cli.methods.restoration.loop import box_mean
+
+
+@dataclass(frozen=True)
+class WholeFilter:
+    center: Array  # (channel, height, width)
+    bases: tuple[Array, ...]  # height, width, channel
+    signal: Array  # the variance of each core entry, in storage order
+
+    def apply(self, image: Array, variance: float, final: bool) -> tuple[Array, float]:
+        gain = self.signal / (self.signal + np.float32(variance))
+        core = project((image - self.center)[None], self.bases) * gain
+        return self.center + expand(core, self.bases)[0], float(gain.sum()) / image.size
+
+
+def _core_energy(batch: Batch, center: Array, bases: tuple[Array, ...]) -> Array:
+    return np.square(project(batch.data - center, bases)).sum(axis=0, dtype=np.float64)
+
+
+def fit_whole(images: Array, variance: float, ranks: Shape | None, runner: Runner) -> WholeFilter:
+    """Learn from pseudo-images whose noise has `variance`. Without `ranks`, every direction is kept."""
+    samples = Samples.in_memory(images, runner)
+    center = spatial_median(samples)
+    full = tuple(basis.astype(np.float32) for basis in initial_bases(samples, Centring(center, True))[1])
+    bases = tuple(np.ascontiguousarray(b[:, :r]) for b, r in zip(full, ranks or samples.sizes, strict=True))
+
+    # Weak entries are estimated poorly from few images, and are much like their neighbours in the core.
+    energy = samples.sum(_core_energy, center, bases) / max(samples.count - 1, 1)
+    smooth = box_mean(energy)
+    signal = np.where(smooth < 1.5 * variance, smooth, energy) - variance
+
+    # The centre keeps a share 1 / count of the noise: shrink that out as well.
+    core = project(center[None], full)[0]
+    local = box_mean(box_mean(core * core))
+    gain = np.maximum(1 - variance / samples.count / (local + 1e-20), 0)
+    return WholeFilter(expand((core * gain)[None], full)[0], bases, np.maximum(signal, 0).astype(np.float32))

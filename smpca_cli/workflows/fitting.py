@@ -1,0 +1,158 @@
+"""Fitting a model to a dataset's observed samples, and checking that a dataset suits a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+from smpca_cli.algebra.samples import Samples
+from smpca_cli.algebra.tensors import mode_sizes
+from smpca_cli.errors import SmpcaError, UsageError, shape_text
+from smpca_cli.files.limits import LONGEST_MODE
+from smpca_cli.methods.model import ESTIMATORS, Model, fit_model, takes_missing
+from smpca_cli.methods.ranks import check_ranks
+from smpca_cli.methods.restoration.restorer import fit_patch_restorer, fit_whole_restorer, is_image
+from smpca_cli.methods.subspace import FitSettings
+from smpca_cli.workflows.dataset import Dataset
+from smpca_cli.workflows.loading import Use
+from smpca_cli.workflows.session import Session
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    methods: Sequence[str]
+    settings: FitSettings
+    plain: bool = False
+
+    def __post_init__(self) -> None:
+        if self.plain and "patch" in self.methods:
+            raise UsageError("The patch method only restores, and has no plain projection. Leave out --plain.")
+        if not self.whole_image and self.settings.rank_rule != "auto":
+            raise UsageError("The patch method chooses its own ranks. Leave out --rank and --tau.")
+
+    @property
+    def whole_image(self) -> bool:
+        return any(method != "patch" for method in self.methods)
+
+    @property
+    def use(self) -> Use:
+        return Use(self.whole_image, self.whole_image, "smpca" in self.methods and not self.plain)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: Model
+    fit_seconds: float = 0.0  # the estimator alone
+    restoration_seconds: float = 0.0
+
+
+def check_modes(sizes: Sequence[int]) -> None:
+    if max(sizes) > LONGEST_MODE:
+        raise SmpcaError(
+            f"Samples of {shape_text(sizes)} have a side over {LONGEST_MODE}, the limit for whole-image methods. "
+            "Shrink them with --scale or --size, check --sample-axis, or use `smpca denoise`."
+        )
+
+
+def check_request(session: Session, dataset: Dataset, request: FitRequest) -> None:
+    """Refuse now whatever would stop one of the fits later."""
+    if not all(map(takes_missing, request.methods)):
+        dataset.require_complete()
+    if "patch" in request.methods:
+        _require_images(dataset)
+    if not request.whole_image:
+        return
+    sizes = mode_sizes(dataset.uniform_shape())
+    check_modes(sizes)
+    if request.settings.ranks is not None:
+        check_ranks(request.settings.ranks, sizes)
+    for method in request.methods:
+        if method in ESTIMATORS and (copies := ESTIMATORS[method].copies):
+            if session.cluster:
+                raise UsageError(f"{method} needs all samples on one machine. Leave out --scheduler.")
+            what = f"{method} cannot work in batches, and"
+            session.require(copies * dataset.tensor_bytes(), what, "use fewer or smaller images")
+
+
+def _require_images(dataset: Dataset) -> None:
+    if not is_image(shape := dataset.shape_of(dataset.items[0])):
+        raise SmpcaError(
+            f"The patch method needs gray or colour images, but the samples are {shape_text(mode_sizes(shape))}. "
+            "Check --sample-axis, or use --method smpca."
+        )
+
+
+def _fit_patch(session: Session, dataset: Dataset) -> Fitted:
+    start, shapes = perf_counter(), [dataset.shape_of(item) for item in dataset.items]
+    channels = shapes[0][0] if len(shapes[0]) == 3 else 1
+    restorer, subspace = fit_patch_restorer(
+        dataset.observed, [shape[-2:] for shape in shapes], channels, dataset.reader.bounded, session.local
+    )
+    return Fitted(Model("patch", len(dataset), "patch", subspace, restorer), perf_counter() - start)
+
+
+def _fit_estimator(session: Session, method: str, samples: Samples, settings: FitSettings) -> Fitted:
+    start = perf_counter()
+    model = fit_model(method, samples, settings)
+    if not model.subspace.converged:
+        session.feedback.note(
+            f"{method} stopped after {settings.max_iter} sweep(s) without converging. Raise --max-iter, or --tol."
+        )
+    return Fitted(model, perf_counter() - start)
+
+
+def _with_restoration(session: Session, dataset: Dataset, fitted: Fitted) -> Fitted:
+    model, start = fitted.model, perf_counter()
+    if not is_image(model.subspace.center.shape):
+        session.feedback.note("These samples are not gray or colour images, so the model has no restoration.")
+        return fitted
+    session.feedback.stage("Fitting the restoration")
+    ranks = None if model.rank_rule == "auto" else model.subspace.ranks
+    restorer = fit_whole_restorer(dataset.observed, len(dataset), ranks, dataset.reader.bounded, session.local)
+    return Fitted(replace(model, restorer=restorer), fitted.fit_seconds, perf_counter() - start)
+
+
+def fit_all(session: Session, dataset: Dataset, request: FitRequest) -> list[Fitted]:
+    """Fit each method. They are handed observed samples only: never clean ones, nor the noise's settings."""
+    fits = {}
+    if request.whole_image:
+        samples = dataset.samples(session.runner)
+        for method in request.methods:
+            if method != "patch":
+                session.feedback.stage(f"Fitting {method}")
+                fits[method] = _fit_estimator(session, method, samples, request.settings)
+        del samples
+    if "smpca" in fits and not request.plain:
+        fits["smpca"] = _with_restoration(session, dataset, fits["smpca"])
+    if "patch" in request.methods:
+        session.feedback.stage("Fitting the patch model")
+        fits["patch"] = _fit_patch(session, dataset)
+    return [fits[method] for method in request.methods]
+
+
+def suited_to(session: Session, dataset: Dataset, model: Model) -> Dataset:
+    """The dataset as a saved model takes it, with gray promoted if need be; or why it cannot."""
+    if not takes_missing(model.method):
+        dataset.require_complete()
+    wanted, first = model.subspace.center.shape, dataset.shape_of(dataset.items[0])
+    if dataset.reader.channels == 1 and len(wanted) == 3 and wanted[0] == 3:
+        session.feedback.note("Promoted the gray images to colour, as the model has three channels.")
+        dataset, first = replace(dataset, reader=replace(dataset.reader, channels=3)), (3, *first[1:])
+    if model.method == "patch":
+        _require_images(dataset)
+        if (channels := first[0] if len(first) == 3 else 1) == wanted[0]:
+            return dataset
+        raise SmpcaError(
+            f"The model has {wanted[0]} channel(s), but {dataset.label} has {channels}. Fit a model on images "
+            "like these, or add --gray for a gray model."
+        )
+    if (shape := dataset.uniform_shape()) == wanted:
+        return dataset
+    mend = "Fit a model on samples like these"
+    if len(shape) == len(wanted) == 3 and shape[1:] != wanted[1:]:
+        mend += f", or add --size {shape_text(wanted[1:])}"
+    elif len(shape) == len(wanted) == 3 and (shape[0], wanted[0]) == (3, 1):
+        mend += ", or add --gray"
+    raise SmpcaError(
+        f"The model takes samples of {shape_text(mode_sizes(wanted))}, but those of {dataset.label} are "
+        f"{shape_text(mode_sizes(shape))}. {mend}."
+    )

@@ -1,0 +1,71 @@
+"""What is in a model, and which samples of a folder lie far from it."""
+
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.errors import SmpcaError
+from smpca_cli.methods.model import ADDITION, ESTIMATORS, Model
+from smpca_cli.methods.outliers import CUTOFF, DISTANCES, FEWEST_SAMPLES, Typical, describe, robust_scores
+from smpca_cli.methods.restoration.patches import PatchFilter
+from smpca_cli.methods.restoration.restorer import spread_out
+from smpca_cli.workflows.dataset import Dataset
+from smpca_cli.workflows.outcome import Record
+from smpca_cli.workflows.session import Session
+
+MOST_TYPICAL = 2000  # samples from which to learn what is typical
+
+
+def summary(model: Model) -> Record:
+    subspace = model.subspace
+    cells, count = prod(subspace.sizes), model.n_samples
+    stored = count * prod(subspace.ranks) + cells + sum(loading.size for loading in subspace.loadings)
+    record = {
+        "method": model.method,
+        "origin": ESTIMATORS[model.method].origin if model.method in ESTIMATORS else ADDITION,
+        "n_samples": count,
+        "shape": list(subspace.sizes),
+        "ranks": list(subspace.ranks),
+        "rank_rule": model.rank_rule,
+        "retained": subspace.retained,
+        "compression_ratio": count * cells / stored,
+        "objective": list(subspace.objective),
+        "converged": subspace.converged,
+        "restoration": model.restorer is not None,
+    }
+    if model.p is not None:
+        record["p"] = model.p
+    if model.restorer and isinstance(model.restorer.filter, PatchFilter):
+        record |= {"compression_ratio": None, "clusters": len(model.restorer.filter.mixture.shares)}
+    return record
+
+
+@dataclass(frozen=True)
+class Ranking:
+    names: list[str]
+    scores: Array  # (sample, distance), standardised
+
+    def records(self) -> list[Record]:
+        """Most outlying first. A sample's score is the largest of its standardised distances."""
+        largest = self.scores.max(axis=1)
+        return [
+            {"path": self.names[i], "score": float(largest[i]), "outlier": bool(largest[i] > CUTOFF)}
+            | dict(zip(DISTANCES, self.scores[i].tolist(), strict=True))
+            for i in np.argsort(-largest, kind="stable")
+        ]
+
+
+def rank_outliers(session: Session, dataset: Dataset, model: Model) -> Ranking:
+    if len(dataset) < FEWEST_SAMPLES:
+        raise SmpcaError(
+            f"Outliers are judged against the other images, and {dataset.label} has only {len(dataset)}. "
+            f"Give at least {FEWEST_SAMPLES}."
+        )
+    chosen = spread_out(len(dataset), MOST_TYPICAL)
+    typical = Typical.fit(model.subspace, list(dataset.map(session.runner, partial(describe, model.subspace), chosen)))
+    distances = dataset.map(session.runner, typical.distances, range(len(dataset)))
+    measured = np.array(list(session.feedback.track(distances, "Measuring", len(dataset))))
+    return Ranking([item.name for item in dataset.items], robust_scores(measured))

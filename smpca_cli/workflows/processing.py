@@ -1,0 +1,129 @@
+"""The pass over the samples, one at a time: reconstruct, score, write."""
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import astuple, dataclass, replace
+from itertools import chain
+from math import prod
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from smpca_cli.algebra.runners import INLINE, Runner
+from smpca_cli.algebra.samples import split
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.files.stacks import stack_writer
+from smpca_cli.methods.metrics import score
+from smpca_cli.methods.model import Model
+from smpca_cli.methods.restoration.loop import NoiseEstimate
+from smpca_cli.workflows.dataset import Dataset, Item, Reader
+from smpca_cli.workflows.destination import Destination, ImageFiles, StackFile
+from smpca_cli.workflows.session import Session
+
+# What is measured of one row on one sample; NaN where it does not apply.
+MEASURES = (
+    "arpe",
+    "psnr",
+    "ssim",
+    "sigma",
+    "outlier_share",
+    "outlier_scale",
+    "removed",
+    "seconds",
+    "written",
+)
+CELLS_A_TASK = 200_000
+
+
+@dataclass(frozen=True)
+class Row:
+    """One way to turn the observed samples into a result. With no model, the result is the input."""
+
+    name: str
+    origin: str = ""
+    model: Model | None = None
+    restores: bool = False
+    fit_seconds: float = 0.0
+    destination: Destination | None = None
+
+    def produce(self, observed: Array, bounded: bool, runner: Runner = INLINE) -> tuple[Array, NoiseEstimate | None]:
+        if self.model is None:
+            return observed, None
+        if self.restores and self.model.restorer:
+            result, noise = self.model.restorer.restore(observed, bounded, runner)
+        else:
+            result, noise = self.model.projection(observed[None])[0].astype(observed.dtype, copy=False), None
+        return np.clip(result, 0, 1, out=result) if bounded else result, noise
+
+
+@dataclass(frozen=True)
+class _Pass:
+    rows: Sequence[Row]
+    reader: Reader
+    reference: Reader | None
+    skip_existing: bool
+    tile_runner: Runner = INLINE
+
+    def _sample(self, item: Item, partner: Item) -> tuple[Array, dict[int, Array]]:
+        measures, for_stacks = np.full((len(self.rows), len(MEASURES)), np.nan), {}
+        observed = clean = None
+        for number, (row, measured) in enumerate(zip(self.rows, measures, strict=True)):
+            target = row.destination
+            if target and self.skip_existing and os.path.lexists(target.target(item)):
+                target = None
+                if self.reference is None:
+                    continue
+            observed = self.reader.observed(item) if observed is None else observed
+            start = perf_counter()
+            result, noise = row.produce(observed, self.reader.bounded, self.tile_runner)
+            measured[-2:] = perf_counter() - start, target is not None
+            if row.model:
+                measured[6] = np.sqrt(np.square(np.nan_to_num(observed - result, copy=False)).mean())
+            if noise:
+                measured[3:6] = astuple(noise)
+            if self.reference:
+                clean = self.reference.clean(partner) if clean is None else clean
+                measured[:3] = score(clean, np.clip(result, 0, 1) if self.reference.bounded else result)
+            if isinstance(target, ImageFiles):
+                target.write(item, result, self.reader.picture(item))
+            elif target:
+                for_stacks[number] = target.cells(result, self.reader.picture(item))
+        return measures, for_stacks
+
+    def __call__(self, pairs: Sequence[tuple[Item, Item]]) -> list[tuple[Array, dict[int, Array]]]:
+        return [self._sample(*pair) for pair in pairs]
+
+
+def process(
+    session: Session,
+    dataset: Dataset,
+    rows: Sequence[Row],
+    reference: Dataset | None,
+    skip_existing: bool = False,
+) -> Array:
+    """Run every row on every sample. `reference` pairs by position. Returns (sample, row, measure)."""
+    job = _Pass(rows, dataset.reader, reference.reader if reference else None, skip_existing)
+    pairs = list(zip(dataset.items, (reference or dataset).items, strict=True))
+    unit = max(1, min(CELLS_A_TASK // prod(dataset.items[0].facts.shape), len(pairs) // (4 * session.jobs)))
+    tasks = [pairs[span.start : span.stop] for span in split(range(len(pairs)), session.runner.share(len(pairs), unit))]
+    # With few images, the cores share the tiles of each instead.
+    few = len(pairs) < 2 * session.jobs and not session.cluster
+    results = map(replace(job, tile_runner=session.local), tasks) if few else session.runner.map_apart(job, tasks)
+
+    measures = np.empty((len(pairs), len(rows), len(MEASURES)))
+    with ExitStack() as stack:
+        writers = {
+            number: stack.enter_context(stack_writer(Path(target.path), len(pairs), target.axis))
+            for number, target in enumerate(row.destination for row in rows)
+            if isinstance(target, StackFile) and not (skip_existing and os.path.lexists(target.path))
+        }
+        done = session.feedback.track(chain.from_iterable(results), "Processing", len(pairs))
+        for index, (measured, for_stacks) in enumerate(done):
+            measures[index] = measured
+            for number, cells in for_stacks.items():
+                writers[number](cells)
+    workers = session.cluster.threads if session.cluster else 1 if few else session.jobs
+    measures[..., MEASURES.index("seconds")] /= workers
+    return measures

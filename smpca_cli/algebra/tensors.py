@@ -43,10 +43,8 @@ def mode_product(batch: Array, matrix: Array, mode: int) -> Array:
     if size != matrix.shape[0]:
         raise ValueError(f"mode {mode} of a batch {batch.shape} does not match a matrix {matrix.shape}")
     matrix = matrix.astype(batch.dtype, copy=False)
-    if prod(after) == 1:
-        product = batch.reshape(-1, size) @ matrix
-    else:
-        product = matrix.T @ batch.reshape(-1, size, prod(after))
+    blocks = batch.reshape(-1, size, prod(after))
+    product = blocks[..., 0] @ matrix if prod(after) == 1 else matrix.T @ blocks
     return product.reshape(*before, matrix.shape[1], *after)
 
 

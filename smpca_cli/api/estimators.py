@@ -40,7 +40,7 @@ class _Estimator:
         tau: float | None = None,
         sample_axis: int = -1,
         flatten: bool = False,
-        tol: float = 1e-6,
+        tol: float | None = None,
         max_iter: int = 100,
     ) -> None:
         """Only stores the parameters.
@@ -48,7 +48,8 @@ class _Estimator:
         `ranks` has one rank a mode. `tau` chooses them by the paper's cumulative rule instead, and a
         larger one keeps more. With neither, or with "auto", the noise-aware rule chooses.
         `sample_axis` is where the samples are, in what is given and what is returned.
-        `flatten` makes each core a vector.
+        `flatten` makes each core a vector. The fit stops when a sweep changes the objective by less
+        than `tol`: by default 1e-6, and 1e-4 for ROMPCA.
         """
         self.ranks, self.tau, self.sample_axis, self.flatten = ranks, tau, sample_axis, flatten
         self.tol, self.max_iter = tol, max_iter
@@ -207,7 +208,7 @@ class TPCALp(_Estimator):
         tau: float | None = None,
         sample_axis: int = -1,
         flatten: bool = False,
-        tol: float = 1e-6,
+        tol: float | None = None,
         max_iter: int = 100,
     ) -> None:
         super().__init__(ranks, tau=tau, sample_axis=sample_axis, flatten=flatten, tol=tol, max_iter=max_iter)

@@ -64,9 +64,9 @@ def reconstruct(
 
 def evaluate(
     clean: Annotated[Path, Argument(metavar="CLEAN", help="The clean images.")],
-    candidate: Annotated[Path | None, Argument(metavar="[CANDIDATE]", help="Images to score instead.")] = None,
+    candidate: Annotated[Path | None, Argument(metavar="CANDIDATE", help="Images to score instead.")] = None,
     *,
-    method: Annotated[str | None, o.method_option("Some of smpca (default),mpca,rompca,tpca-lp,patch.")] = None,
+    method: Annotated[str | None, o.method_option("A list of smpca (default), mpca, rompca, tpca-lp, patch.")] = None,
     model: Annotated[Path | None, option(o.METHOD, "Score this saved model instead of fitting.")] = None,
     plain: o.Plain = False,
     fitting: Fitting,

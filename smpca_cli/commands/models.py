@@ -57,7 +57,7 @@ def _readable(record: dict[str, Any]) -> dict[str, Any]:
 
 def inspect(
     model: o.ModelFile,
-    images: Annotated[Path | None, Argument(metavar="[INPUT]", help="Images to rank by how outlying they are.")] = None,
+    images: Annotated[Path | None, Argument(metavar="INPUT", help="Images to rank by how outlying they are.")] = None,
     *,
     plot: o.Plot = None,
     force: o.Force = False,

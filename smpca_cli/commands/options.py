@@ -69,7 +69,7 @@ class Fitting:
     rank: Annotated[str | None, option(METHOD, "auto (noise-aware), or one rank a mode: 20,15,1.")] = None
     tau: Annotated[float | None, option(METHOD, "Choose ranks by the paper's cumulative rule: 0.95.")] = None
     p: Annotated[float | None, option(METHOD, "The power of tpca-lp, in (0, 2]; 1 by default.", "--p")] = None
-    tol: Annotated[float, option(METHOD, "Stop when a sweep changes the objective by less.")] = 1e-6
+    tol: Annotated[float | None, option(METHOD, "Stop at a smaller gain: 1e-6 by default, 1e-4 for rompca.")] = None
     max_iter: Annotated[int, option(METHOD, "The most sweeps.")] = 100
 
     def settings(self, methods: list[str]) -> "FitSettings":

@@ -32,7 +32,7 @@ class Unreadable(SmpcaError):
 
 
 class NotAnImage(Unreadable):
-    pass
+    """The content makes no sense as an image; unlike one that is too large, or has several frames."""
 
 
 _TOO_LARGE = f"is over the limit of {MOST_PIXELS:,} pixels; cut it into tiles"
@@ -49,7 +49,7 @@ def _causes() -> Iterator[None]:
     except UnidentifiedImageError:
         raise NotAnImage("is empty, or not a PNG, JPEG, TIFF, BMP, GIF, WebP, PGM or PPM image") from None
     except Exception as error:  # decoders raise nearly every type for a damaged file
-        raise Unreadable(f"cannot be decoded: {getattr(error, 'strerror', None) or error}") from None
+        raise NotAnImage(f"cannot be decoded: {getattr(error, 'strerror', None) or error}") from None
 
 
 def _orientation(image: Image.Image) -> int:

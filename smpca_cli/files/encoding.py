@@ -44,6 +44,7 @@ def quantise(values: Array, peak: int) -> Array:
 def _png(pixels: Array, icc: bytes | None) -> bytes:
     import imagecodecs
 
+    pixels = pixels.ravel().reshape(pixels.shape)  # the encoder wants plain strides on sides of one too
     # Run-length coding of filtered rows: as small as the default on photographs, and much quicker.
     data = bytes(imagecodecs.png_encode(pixels, level=1, strategy=zlib.Z_RLE, filter=imagecodecs.PNG.FILTER.PAETH))
     if icc is None:

@@ -93,7 +93,7 @@ def _fit(samples: Samples, settings: FitSettings, signs: bool) -> Subspace:
         kept = [update_mode(samples, centring, loadings, mode) for mode in reduced] or [(total, total)]
         objective = objective or [min(kept[0][0] / unit, 1.0)]
         objective.append(min(kept[-1][1] / unit, 1.0))
-        converged = abs(objective[-1] - objective[-2]) < settings.tol
+        converged = abs(objective[-1] - objective[-2]) < settings.tolerance()
     if reduced:
         # Modes of full rank cannot move the objective, so they are turned into place only once.
         for mode in sorted(set(range(len(ranks))) - set(reduced)):

@@ -26,7 +26,7 @@ class Estimator:
 ESTIMATORS = {
     "smpca": Estimator(fit_smpca, "the paper's method"),
     "mpca": Estimator(fit_mpca, "rival"),
-    "rompca": Estimator(fit_rompca, "rival, reimplemented", copies=14, takes_missing=True),
+    "rompca": Estimator(fit_rompca, "rival, reimplemented", copies=9, takes_missing=True),
     "tpca-lp": Estimator(fit_tpca_lp, "rival, reimplemented", copies=6),
 }
 

@@ -12,7 +12,7 @@ from smpca_cli.errors import UsageError
 class FitSettings:
     ranks: Shape | None = None
     tau: float | None = None
-    tol: float = 1e-6
+    tol: float | None = None
     max_iter: int = 100
     p: float = 1.0
 
@@ -23,12 +23,15 @@ class FitSettings:
             raise UsageError(f"Ranks must be whole numbers from 1 up, such as 20,15,1; got {self.ranks}.")
         if self.tau is not None and not 0 < self.tau < 1:
             raise UsageError(f"tau must lie strictly between 0 and 1, such as 0.95; got {self.tau}.")
-        if not (isinstance(self.tol, Real) and isfinite(self.tol) and self.tol >= 0):
+        if self.tol is not None and not (isinstance(self.tol, Real) and isfinite(self.tol) and self.tol >= 0):
             raise UsageError(f"tol must be zero or a small positive number, such as 1e-6; got {self.tol}.")
         if not (isinstance(self.max_iter, Integral) and self.max_iter >= 1):
             raise UsageError(f"max_iter must be a whole number from 1 up; got {self.max_iter}.")
         if not 0 < self.p <= 2:
             raise UsageError(f"p must be above 0 and at most 2, such as 0.5, 1 or 1.5; got {self.p}.")
+
+    def tolerance(self, default: float = 1e-6) -> float:
+        return default if self.tol is None else self.tol
 
     @property
     def rank_rule(self) -> str:

@@ -59,7 +59,7 @@ def fit_tpca_lp(samples: Samples, settings: FitSettings) -> Subspace:
             loadings[mode] = _directions(fibres(project(data, others), mode), loadings[mode], p)
         reached, first = value(loadings), len(objective) == 1
         gain = reached - objective[-1]
-        converged = (abs(gain) if first else gain) <= settings.tol * reached
+        converged = (abs(gain) if first else gain) <= settings.tolerance() * reached
         if first or gain > 0:
             best = loadings
             objective.append(reached)

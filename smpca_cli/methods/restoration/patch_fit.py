@@ -97,13 +97,11 @@ def _mixture(moments: tuple[Array, ...], variance: float, leading: int, last: bo
     means = totals / counts[:, None]
     values, vectors = np.linalg.eigh(squares / counts[:, None, None] - means[:, :, None] * means[:, None])
     values, vectors = values[:, ::-1] / variance, vectors[:, :, ::-1]
-    signal: Array = variance * (
-        _debiased(values, means.shape[1] / counts[:, None]) if last else np.maximum(values - 1, 0)
-    )
+    signal = variance * (_debiased(values, means.shape[1] / counts[:, None]) if last else np.maximum(values - 1, 0))
     rank = max(1, int((signal > 0).sum(axis=1).max()))
-    arrays = counts / counts.sum(), means, (vectors * (signal > 0)[:, None])[:, :, :rank], signal[:, :rank]
-    shares, means, directions, signal = (array.astype(np.float32) for array in arrays)
-    return Mixture(shares, means, directions, signal, leading)
+    directions = (vectors * (signal > 0)[:, None])[:, :, :rank]
+    single = [array.astype(np.float32) for array in (counts / counts.sum(), means, directions, signal[:, :rank])]
+    return Mixture(single[0], single[1], single[2], single[3], leading)
 
 
 def _pass_moments(

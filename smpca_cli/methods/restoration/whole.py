@@ -1,13 +1,14 @@
 """The whole-image filter: shrink each entry of the SMPCA core by signal / (signal + noise)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from smpca_cli.algebra.centers import spatial_median
 from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.samples import Batch, Samples
-from smpca_cli.algebra.tensors import Array, Shape, expand, project
+from smpca_cli.algebra.tensors import Array, Shape, expand, per_sample, project, squared_norms
 from smpca_cli.methods.engine import Centring, initial_bases
 from smpca_cli.methods.restoration.loop import box_mean
 
@@ -19,9 +20,19 @@ class WholeFilter:
     signal: Array  # the variance of each core entry, in storage order
 
     def apply(self, image: Array, variance: float, final: bool) -> tuple[Array, float]:
-        gain = self.signal / (self.signal + np.float32(variance))
-        core = project((image - self.center)[None], self.bases) * gain
-        return self.center + expand(core, self.bases)[0], float(gain.sum()) / image.size
+        core = project((image - self.center)[None], self.bases)[0]
+        # A quieter image shows detail that the training noise hid: measure it where the model has none.
+        hidden, counts = self._hidden
+        missing = np.maximum(squared_norms(core * hidden) / counts - variance, 0)
+        signal = self.signal + per_sample(missing, core)
+        gain = signal / (signal + np.float32(variance))
+        return self.center + expand((core * gain)[None], self.bases)[0], float(gain.sum()) / image.size
+
+    @cached_property
+    def _hidden(self) -> tuple[Array, Array]:
+        """Which core entries have no signal, and how many in each channel direction."""
+        hidden = (self.signal == 0).astype(np.float32)
+        return hidden, np.maximum(hidden.sum(axis=(1, 2)), 1)
 
 
 def _core_energy(batch: Batch, center: Array, bases: tuple[Array, ...]) -> Array:

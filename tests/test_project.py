@@ -1,0 +1,73 @@
+"""The layers hold, and the documentation's examples run."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, write_images
+
+BELOW = {
+    "commands": {"workflows", "files", "methods", "algebra"},
+    "api": {"workflows", "files", "methods", "algebra"},
+    "workflows": {"files", "methods", "algebra"},
+    "files": {"algebra"},
+    "methods": {"algebra"},
+    "algebra": set(),
+}
+
+
+@pytest.mark.parametrize("layer", BELOW)
+def test_imports_point_down_and_only_commands_print(layer):
+    barred = {"bm3d", "tensorly"} | ({"typer", "rich"} if layer != "commands" else set())
+    barred |= {"pathlib", "PIL"} if layer in ("methods", "algebra") else set()
+    files = list((ROOT / "smpca_cli" / layer).rglob("*.py"))
+    assert files
+    for file in files:
+        for node in ast.walk(ast.parse(file.read_text())):
+            assert layer == "commands" or getattr(node, "id", None) != "print", file
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for top, second, *_ in (f"{prefix}{alias.name}.".split(".") for alias in node.names):
+                    assert top not in barred, file
+                    assert top != "smpca_cli" or second in {layer, "errors", "__version__", *BELOW[layer]}, file
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+# What each recipe must leave behind, as a shell test.
+RECIPE_CHECKS = [
+    '[ "$(wc -l < sweep.csv)" = 10 ] && grep -q "^0.10,smpca-restored," sweep.csv',
+    '[ "$(wc -l < held_out.csv)" = 4 ] && smpca inspect first.npz --csv | grep -q ",8,32x24x3,"',
+    '[ "$(find cleaned -name "*.png" | wc -l)" = 13 ]',
+    '[ "$(wc -l < worst.tsv)" = 3 ] && head -1 worst.tsv | grep -q png',
+    "[ -f aside/s3/odd.png ] && [ ! -f faces/s3/odd.png ] && [ -f faces/s1/0.png ]",
+]
+
+
+@pytest.mark.parametrize(
+    ("recipe", "check"), [*zip(blocks("recipes.md", "sh"), RECIPE_CHECKS, strict=True)], ids=range(5)
+)
+def test_shell_recipes(tmp_path, small, recipe, check):
+    if "jq " in recipe and not shutil.which("jq"):
+        pytest.skip("jq is not installed")
+    names = [f"s{i // 4 + 1}/{i}.png" for i in range(12)]
+    write_images(tmp_path / "faces", [*small, 255 - small[0]], [*names, "s3/odd.png"])
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    script = ["bash", "-euo", "pipefail", "-c", f"{recipe}\n{check}"]
+    result = subprocess.run(script, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_python_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("sample_data").symlink_to(ROOT / "sample_data")
+    names = {}
+    exec("\n".join(blocks("python.md", "python")), names)
+    assert names["psnr"](names["clean"], names["restored"]) > names["psnr"](names["clean"], names["projected"]) > 20

@@ -1,0 +1,117 @@
+"""Each speed ratio beside its peer, in one run. Peers that are not installed are left out."""
+
+import json
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from common import face_files, face_folder, print_heading, print_row, save_folder, seconds, smpca, watched
+from compare_denoisers import bm3d_told
+
+from smpca_cli import MPCA, ROMPCA, SMPCA, TPCALp, contaminate, load_images
+from smpca_cli.algebra.tensors import from_storage
+from smpca_cli.methods.simulation import RANKS as SIMULATED_RANKS
+from smpca_cli.methods.simulation import simulate
+
+RANKS, TOL = (20, 15, 3), 1e-6
+
+
+def ratio_row(job: str, ours: float, peer: str, theirs: float, faster: bool = True) -> None:
+    ratio = f"{theirs / ours:.0f} x faster" if faster else f"{ours / theirs:.2f} x its time"
+    print_row([job, f"{ours:.3g}", peer, f"{theirs:.3g}", ratio])
+
+
+def tucker_peers(faces: np.ndarray) -> Iterator[tuple[str, Callable[[], object]]]:
+    centred = np.ascontiguousarray(faces - faces.mean(axis=-1, keepdims=True))
+    with suppress(ImportError):
+        from tensorly.decomposition import partial_tucker
+
+        for svd in ("randomized_svd", "truncated_svd"):
+            settings = {"modes": [0, 1, 2], "tol": TOL, "svd": svd, "random_state": 0}
+            yield f"TensorLy `partial_tucker`, {svd}", partial(partial_tucker, centred, list(RANKS), **settings)
+    with suppress(ImportError):
+        from kale.embed.factorization import MPCA as KaleMPCA
+
+        yield "PyKale MPCA, its defaults", partial(KaleMPCA().fit, np.moveaxis(faces, -1, 0))
+    with suppress(ImportError):
+        import pyttb
+
+        # Its Tucker cannot leave a mode alone, so the samples get full rank.
+        ranks = [*RANKS, faces.shape[-1]]
+        yield "pyttb `tucker_als`", lambda: pyttb.tucker_als(pyttb.tensor(centred), ranks, stoptol=TOL, printitn=0)
+
+
+def product_flops(shape: tuple[int, ...], sweeps: int) -> float:
+    """The fit's matrix products. A scatter counts half, as only a triangle is computed."""
+    height, width, channels, _ = shape
+    cells, (down, across, _) = float(np.prod(shape)), RANKS
+    a_sweep = 2 * (down + across) + across / width * height + down / height * width
+    return cells * (height + width + channels + sweeps * a_sweep + 2 * down / height * across)
+
+
+def fit_ratios() -> None:
+    faces, model = load_images(face_files()), SMPCA(RANKS, tol=TOL)
+    ours, job = seconds(lambda: model.fit(faces), 7), "SMPCA fit, 750 faces"
+    square = np.ones((3000, 3000), np.float32)
+    rate = 2 * 3000**3 / seconds(lambda: square @ square, 5)
+    products = product_flops(faces.shape, len(model.objective_) - 1) / rate
+    ratio_row(job, ours, f"its matrix products at {rate / 1e9:.0f} GFLOP/s", products, faster=False)
+    for name, peer in tucker_peers(faces):
+        with warnings.catch_warnings(action="ignore"):
+            ratio_row(job, ours, name, seconds(peer))
+
+
+def simulation_ratios() -> None:
+    rng = np.random.default_rng(0)
+    draws = [from_storage(simulate(law, 0.25, 200, "tensor", rng)) for law in ("gaussian", "t", "mixture") * 10]
+
+    def times(*estimators: object, count: int = 30) -> np.ndarray:
+        return np.array([[seconds(partial(e.fit, draw)) for e in estimators] for draw in draws[:count]])
+
+    settings = {"ranks": SIMULATED_RANKS, "sample_axis": 0}
+    ours, plain = times(SMPCA(**settings), MPCA(**settings)).mean(axis=0)
+    ratio_row("SMPCA fit, simulation, M = 200", ours, "our MPCA", plain, faster=False)
+    rivals = {"ROMPCA": ROMPCA(**settings)} | {f"TPCA-Lp, p = {p}": TPCALp(p=p, **settings) for p in (0.5, 1, 1.5)}
+    for name, slowest in zip(rivals, times(*rivals.values(), count=6).max(axis=0), strict=True):
+        ratio_row(f"{name}, the same, slowest of 6", slowest, "our MPCA", plain, faster=False)
+
+
+def denoise_ratios(scratch: Path) -> None:
+    noisy = contaminate(load_images(face_files()[:150]))
+    folder, peer = save_folder(scratch / "noisy", noisy), bm3d_told(0.16)
+    for flags, repeats in (([], 1), (["--fast"], 3)):
+        ours = seconds(partial(smpca, "denoise", folder, "-o", scratch / "out", "--force", *flags), repeats) / 150
+        job = f"`{' '.join(['denoise', *flags])}`, 150 faces, an image"
+        if peer:
+            ratio_row(job, ours, "BM3D", seconds(lambda: peer(noisy[..., 0]), 3))
+        else:
+            print_row([job, f"{ours:.3g}", "BM3D is not installed", "", ""])
+
+
+def whole_commands(scratch: Path) -> None:
+    print_heading("Whole command, 750 faces", "seconds", "peak MB", "of which")
+    faces, model, ranks = face_folder(), scratch / "m.npz", ",".join(map(str, RANKS))
+    output, taken, peak = watched("fit", faces, "-o", model, "--rank", ranks, "--plain", "--json")
+    parts, data = json.loads(output)["seconds"], 750 * 128 * 128 * 3 * 4 / 1e6
+    detail = f"load {parts['load']:.2f} s, fit {parts['fit']:.2f} s; {peak / data:.2f} x the float32 data"
+    print_row(["`fit --plain`", taken, round(peak), detail])
+    for name, arguments in {
+        "`reconstruct --plain`, writing PNG": ("reconstruct", model, faces, "-o", scratch / "plain"),
+        "`evaluate --model`, two rows of SSIM": ("evaluate", faces, "--model", model),
+    }.items():
+        _, taken, peak = watched(*arguments, "--plain")
+        print_row([name, taken, round(peak), ""])
+    print_row(["`--help`", seconds(partial(smpca, "--help"), 9), "", ""])
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        print_heading("Job", "seconds", "Peer", "seconds", "Ratio")
+        simulation_ratios()
+        denoise_ratios(Path(name))
+        fit_ratios()
+        whole_commands(Path(name))

@@ -1,0 +1,101 @@
+"""The denoiser away from what it was tuned on. Name the parts to run; all run by default."""
+
+import io
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import NOISE_COLUMNS, NOISE_HEADINGS, face_files, noise_of, print_heading, print_row, save_folder, smpca
+from compare_denoisers import CLASSICS, best_of, each
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+from skimage import data
+
+from smpca_cli import contaminate, denoise, load_images, psnr
+
+MODES = {"patches": [], "whole image": ["--fast"]}
+PHOTOGRAPHS = ["astronaut", "coffee", "chelsea", "rocket", "camera", "coins", "brick", "gravel", "grass"]
+
+
+def restored(noisy: np.ndarray, flags: list[str]) -> np.ndarray:
+    with tempfile.TemporaryDirectory() as scratch:
+        np.save(source := Path(scratch, "noisy.npy"), noisy.astype(np.float32))
+        smpca("denoise", source, "-o", target := Path(scratch, "clean.npy"), *flags)
+        return np.load(target)
+
+
+def other_faces() -> None:
+    clean = load_images(face_files()[150:])
+    print_heading("PSNR, the other 600", *NOISE_HEADINGS)
+    for name, flags in MODES.items():
+        print_row([name, *(psnr(clean, restored(contaminate(clean, **noise_of(c)), flags)) for c in NOISE_COLUMNS)])
+
+
+def photographs() -> None:
+    columns = [(0, 0, 1), (0.01, 0, 1), (0.02, 0, 1), (0.05, 0, 1), (0.05, 0.2, 10)]
+    print_heading("PSNR, input to output", "clean", "0.01", "0.02", "0.05", "0.05, 0.2, 10")
+    for name in PHOTOGRAPHS:
+        clean = np.atleast_3d(getattr(data, name)())[:384, :384, :, None] / np.float32(255)
+        noisy = [contaminate(clean, **noise_of(column)) for column in columns]
+        cells = [f"{psnr(clean, image):.1f} to {psnr(clean, denoise(image)):.1f}" for image in noisy]
+        print_row([name, cells[0].split()[-1], *cells[1:]])
+
+
+def as_jpeg(image: np.ndarray, quality: int) -> np.ndarray:
+    buffer = io.BytesIO()
+    Image.fromarray(np.rint(image * 255).astype(np.uint8)).save(buffer, "jpeg", quality=quality)
+    return np.asarray(Image.open(buffer)) / np.float32(255)
+
+
+def other_noise() -> None:
+    clean, rng = load_images(face_files()[:30]), np.random.default_rng(0)
+    gray, draws = np.rint(clean.mean(axis=2, keepdims=True) * 255) / 255, rng.random(clean.shape)
+    gaussian = contaminate(clean, outlier_prob=0)
+    blurred = gaussian_filter(rng.normal(size=clean.shape), (0.7, 0.7, 0, 0))
+    kinds = {
+        "none": clean,
+        "none, gray": gray,
+        "sigma 0.01": contaminate(clean, sigma=0.01, outlier_prob=0),
+        "sigma 0.02": contaminate(clean, sigma=0.02, outlier_prob=0),
+        "20% salt and pepper": np.where(draws < 0.1, 0, np.where(draws > 0.9, 1, clean)),
+        "Poisson, 100 photons at white": np.clip(rng.poisson(clean * 100) / 100, 0, 1),
+        "sigma 0.05, then JPEG 95": each(lambda image: as_jpeg(image, 95), gaussian),
+        "sigma 0.05, then JPEG 75": each(lambda image: as_jpeg(image, 75), gaussian),
+        "sigma 0.05, correlated over 0.7 pixels": np.clip(clean + 0.05 * blurred / blurred.std(), 0, 1),
+    }
+    print_heading("PSNR, 30 faces", "input", *MODES, "best classic filter")
+    classics = [denoiser for settings in CLASSICS.values() for denoiser in settings]
+    for kind, noisy in kinds.items():
+        truth, classic = gray if noisy is gray else clean, ""
+        if not kind.startswith("none"):
+            classic = psnr(truth, each(best_of(classics, truth[..., :3], noisy[..., :3]), noisy))
+        print_row([kind, psnr(truth, noisy), *(psnr(truth, restored(noisy, f)) for f in MODES.values()), classic])
+
+
+def uneven_and_unseen() -> None:
+    files = face_files()
+    clean = load_images(files[:150])
+    even = contaminate(clean, outlier_prob=0)
+    uneven = np.concatenate([contaminate(clean[..., :30], sigma=0.5, outlier_prob=0), even[..., 30:]], axis=-1)
+    print_heading("PSNR", "120 faces at sigma 0.05", "beside 30 at 0.5", "150 faces, own model", "model of 150 others")
+    with tempfile.TemporaryDirectory() as scratch:
+        seen, unseen = (
+            save_folder(Path(scratch, "a"), clean),
+            save_folder(Path(scratch, "b"), load_images(files[150:300])),
+        )
+        for (name, flags), method in zip(MODES.items(), ("patch", "smpca"), strict=True):
+            quiet = [psnr(clean[..., 30:], restored(noisy, flags)[..., 30:]) for noisy in (even, uneven)]
+            smpca("fit", seen, "-o", model := Path(scratch, f"{method}.npz"), "--method", method, "--contaminate")
+            runs = [
+                smpca("evaluate", unseen, "--contaminate", "--seed", 1, "--json", *how)
+                for how in (("--method", method), ("--model", model))
+            ]
+            print_row([name, *quiet, *(json.loads(run)["results"][-1]["psnr"] for run in runs)])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (other_noise, photographs, uneven_and_unseen, other_faces)}
+    for asked in sys.argv[1:] or parts:
+        parts[asked]()

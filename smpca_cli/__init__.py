@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 from smpca_cli.errors import SmpcaError
 
 if TYPE_CHECKING:
-    from smpca_cli.api import MPCA, ROMPCA, SMPCA, TPCALp, arpe, contaminate, denoise, load_images, psnr, ssim
+    from smpca_cli.api.estimators import MPCA, ROMPCA, SMPCA, TPCALp
+    from smpca_cli.api.functions import arpe, contaminate, denoise, load_images, psnr, ssim
 
 __version__ = "1.0.0"
 __all__ = [
@@ -30,7 +31,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     # Imported on first use, so that `smpca --help` does not wait for NumPy.
     if name in __all__:
-        return getattr(import_module("smpca_cli.api"), name)
+        return getattr(import_module(f"smpca_cli.api.{'estimators' if name[0].isupper() else 'functions'}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -65,7 +65,8 @@ def test_works_in_scikit_learn(method):
     search.fit(np.moveaxis(data, -1, 0), labels)
     assert search.best_params_ == {name: (3, 2, 2)}
     assert search.best_score_ > 0.8
-    assert make_pipeline(clone(estimator)).fit(np.moveaxis(data, -1, 0)).transform(data[None, ..., 0]).shape == (1, 12)
+    last_step = make_pipeline(clone(search.best_estimator_[0])).fit(np.moveaxis(data, -1, 0))
+    assert last_step.transform(data[None, ..., 0]).shape == (1, 12)
 
 
 def test_a_list_of_files_is_loaded_in_its_own_order(faces, small):

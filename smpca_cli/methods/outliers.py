@@ -1,13 +1,12 @@
 """How outlying each sample is, from robust distances inside and outside a low-rank subspace."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smpca_cli.algebra.centers import spatial_signs
 from smpca_cli.algebra.samples import Samples
-from smpca_cli.algebra.tensors import Array, project, squared_norms
+from smpca_cli.algebra.tensors import Array, project
 from smpca_cli.methods.engine import fit_smpca
 from smpca_cli.methods.ranks import SMALL_MODE
 from smpca_cli.methods.rompca import MAD_TO_SIGMA
@@ -16,7 +15,8 @@ from smpca_cli.methods.subspace import FitSettings, Subspace
 CUTOFF = 3.0
 FEWEST_SAMPLES = 8
 LARGEST_CORE = 1024
-RANK, PATTERN_RANK, PATTERN_COMPONENTS = 12, 6, 4
+RANK, PATTERN_RANK = 12, 6
+COMPONENTS, COMMON_COMPONENTS = 10, 4
 DISTANCES = ("inside", "outside", "pattern")
 
 
@@ -29,18 +29,18 @@ def _leading(subspace: Subspace, most: int) -> Subspace:
     return replace(subspace, loadings=tuple(v[:, :r] for v, r in zip(subspace.loadings, ranks, strict=True)))
 
 
-def describe(subspace: Subspace, sample: Array) -> tuple[Array, float, Array]:
-    """A sample's low-rank core, its distance from that subspace, and its pattern. NaN counts as the centre.
+def _filled(subspace: Subspace, sample: Array) -> Array:
+    return np.where(np.isnan(sample), subspace.center, sample)[None]
 
-    The pattern is a smaller core with brightness and contrast taken out. Those vary so much among
-    faces that they would hide one that is upside down.
+
+def pattern_of(subspace: Subspace, sample: Array) -> Array:
+    """A sample's low-rank core with brightness and contrast taken out. NaN counts as the centre.
+
+    Those two vary so much among faces that they would hide one that is upside down.
     """
-    filled, low = np.where(np.isnan(sample), subspace.center, sample)[None], _leading(subspace, RANK)
-    core = low.project(filled)
-    outside = float(np.sqrt(squared_norms(filled - low.expand(core))[0]))
+    filled = _filled(subspace, sample)
     level = filled.mean(axis=tuple(range(1, filled.ndim))[-2:], keepdims=True)
-    pattern = spatial_signs(project(filled - level, _leading(subspace, PATTERN_RANK).loadings))
-    return core.ravel(), outside, pattern.ravel()
+    return spatial_signs(project(filled - level, _leading(subspace, PATTERN_RANK).loadings)).ravel()
 
 
 @dataclass(frozen=True)
@@ -48,25 +48,25 @@ class Typical:
     """What most samples of a folder are like."""
 
     subspace: Subspace
-    middle: Array  # of each core entry
-    spread: Array
-    patterns: Subspace  # a spatial-sign PCA
+    pca: Subspace  # a spatial-sign PCA of their patterns
+    spread: Array  # along each of its components
 
     @classmethod
-    def fit(cls, subspace: Subspace, described: Sequence[tuple[Array, float, Array]]) -> "Typical":
-        cores, _, patterns = map(np.array, zip(*described, strict=True))
-        middle = np.median(cores, axis=0)
-        spread = MAD_TO_SIGMA * np.median(np.abs(cores - middle), axis=0)
-        components = max(1, min(PATTERN_COMPONENTS, len(cores) // 8, patterns.shape[1] // 2))
+    def fit(cls, subspace: Subspace, patterns: Array) -> "Typical":
+        components = max(1, min(COMPONENTS, len(patterns) // 8, patterns.shape[1] // 2))
         pca = fit_smpca(Samples.in_memory(patterns), FitSettings(ranks=(components,)))
-        return cls(subspace, middle, np.maximum(spread, 1e-3 * spread.max() + 1e-9), pca)
+        return cls(subspace, pca, np.maximum(np.median(np.abs(pca.project(patterns)), axis=0), 1e-3))
 
     def distances(self, sample: Array) -> tuple[float, float, float]:
         """In the order of DISTANCES."""
-        core, outside, pattern = describe(self.subspace, sample)
-        inside = np.linalg.norm((core - self.middle) / self.spread)
-        unusual = np.linalg.norm(pattern - self.patterns.expand(self.patterns.project(pattern[None])))
-        return float(inside), outside, float(unusual)
+        filled, low = _filled(self.subspace, sample), _leading(self.subspace, RANK)
+        outside = np.linalg.norm(filled - low.expand(low.project(filled)))
+        pattern = pattern_of(self.subspace, sample)[None]
+        scores = self.pca.project(pattern)
+        inside = np.linalg.norm(scores / self.spread)
+        # Later components bend towards the outliers themselves, so only the first may explain a pattern.
+        scores[:, COMMON_COMPONENTS:] = 0
+        return float(inside), float(outside), float(np.linalg.norm(pattern - self.pca.expand(scores)))
 
 
 def robust_scores(distances: Array) -> Array:

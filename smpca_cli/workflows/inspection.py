@@ -9,7 +9,7 @@ import numpy as np
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.errors import SmpcaError
 from smpca_cli.methods.model import ADDITION, ESTIMATORS, Model
-from smpca_cli.methods.outliers import CUTOFF, DISTANCES, FEWEST_SAMPLES, Typical, describe, robust_scores
+from smpca_cli.methods.outliers import CUTOFF, DISTANCES, FEWEST_SAMPLES, Typical, pattern_of, robust_scores
 from smpca_cli.methods.restoration.patches import PatchFilter
 from smpca_cli.methods.restoration.restorer import spread_out
 from smpca_cli.workflows.dataset import Dataset
@@ -65,7 +65,8 @@ def rank_outliers(session: Session, dataset: Dataset, model: Model) -> Ranking:
             f"Give at least {FEWEST_SAMPLES}."
         )
     chosen = spread_out(len(dataset), MOST_TYPICAL)
-    typical = Typical.fit(model.subspace, list(dataset.map(session.runner, partial(describe, model.subspace), chosen)))
+    patterns = dataset.map(session.runner, partial(pattern_of, model.subspace), chosen)
+    typical = Typical.fit(model.subspace, np.array(list(patterns)))
     distances = dataset.map(session.runner, typical.distances, range(len(dataset)))
     measured = np.array(list(session.feedback.track(distances, "Measuring", len(dataset))))
     return Ranking([item.name for item in dataset.items], robust_scores(measured))

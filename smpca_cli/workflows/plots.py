@@ -67,9 +67,11 @@ def _draw_outliers(plot: Any, ranking: Ranking) -> None:
     inside, outside = np.maximum(ranking.scores[:, 0], ranking.scores[:, 2]), ranking.scores[:, 1]
     largest = ranking.scores.max(axis=1)
     plot.scatter(inside, outside, s=12, c=np.where(largest > CUTOFF, "tab:red", "tab:blue"), rasterized=True)
-    for index in np.argsort(-largest)[: min(5, int((largest > CUTOFF).sum()))]:
-        label, place = printable(ranking.names[index])[-24:], (inside[index], outside[index])
-        plot.annotate(label, place, (-4, 4), textcoords="offset points", ha="right", fontsize=7, parse_math=False)
+    named = np.argsort(-largest)[: min(5, int((largest > CUTOFF).sum()))]
+    for number, index in enumerate(named, 1):
+        plot.annotate(str(number), (inside[index], outside[index]), (2, 3), textcoords="offset points", fontsize=8)
+    key = "\n".join(f"{number} {printable(ranking.names[i])[-28:]}" for number, i in enumerate(named, 1))
+    plot.text(1.02, 1, key, transform=plot.transAxes, va="top", fontsize=8, parse_math=False)
     plot.axvline(CUTOFF, color="0.3", linestyle="--")
     plot.axhline(CUTOFF, color="0.3", linestyle="--")
     plot.margins(0.12)

@@ -44,13 +44,30 @@ class _Nearest:
         return min(self, other)
 
 
+def safe_distances(batch: Batch, center: Array) -> Array | None:
+    """Distances from cached norms, with no centred copy; None where that would cancel too many digits.
+
+    When this succeeds, the centre can also be taken off after a product instead of before it.
+    """
+    flat = center.ravel()
+    sizes = batch.squared_norms + flat @ flat
+    squares = sizes - 2 * (batch.data.reshape(len(sizes), -1) @ flat)
+    return np.sqrt(squares) if (squares > 0.01 * sizes).all() else None
+
+
 def _pull(batch: Batch, center: Array) -> tuple[Array, float, int, _Nearest]:
     """The sum of signs, the sum of inverse distances, the samples on the centre and the nearest one."""
-    offsets = (batch.data - center).reshape(len(batch.data), -1)
-    distances = np.sqrt(squared_norms(offsets))
-    weights, closest = reciprocal(distances), int(distances.argmin())
-    nearest = _Nearest(float(distances[closest]), batch.start + closest)
-    return weights @ offsets, float(weights.sum(dtype=np.float64)), int((distances == 0).sum()), nearest
+    rows = batch.data.reshape(len(batch.data), -1)
+    if (distances := safe_distances(batch, center)) is not None:
+        weights = 1 / distances
+        signs = weights @ rows - weights.sum() * center.ravel()
+    else:
+        offsets = rows - center.ravel()
+        distances = np.sqrt(squared_norms(offsets))
+        weights = reciprocal(distances)
+        signs = weights @ offsets
+    nearest = _Nearest(float(distances.min()), batch.start + int(distances.argmin()))
+    return signs, float(weights.sum(dtype=np.float64)), int((distances == 0).sum()), nearest
 
 
 def _is_median(samples: Samples, point: Array) -> bool:
@@ -59,17 +76,28 @@ def _is_median(samples: Samples, point: Array) -> bool:
     return bool(np.linalg.norm(pull) < ties - 1e-4)
 
 
+def _stretch(move: Array, last_move: Array | None, last_stretch: float) -> float:
+    """A secant estimate of how much longer the step should be. Any factor below 2 still descends."""
+    if last_move is None:
+        return 1.0
+    size = float(last_move @ last_move)
+    change = size - float(last_move @ move)
+    return min(max(last_stretch * size / change, 1.0), 1.8) if change > 0 else 1.0
+
+
 def spatial_median(samples: Samples) -> Array:
     """Minimise the sum of distances by Weiszfeld's steps, with Vardi and Zhang's on a data point."""
     center, tried = mean(samples), set()
+    last_move, stretch = None, 1.0
     rounding = float(np.finfo(samples.dtype).eps * np.linalg.norm(center))
     for count in range(MEDIAN_MAX_STEPS):
         pull, weight, ties, nearest = samples.sum(_pull, center)
         force = float(np.linalg.norm(pull))
         if not force > ties:
             break
-        center = center + ((1 - ties / force) / weight * pull).reshape(center.shape)
-        step = (force - ties) / weight
+        move = (1 - ties / force) / weight * pull
+        step, stretch = (force - ties) / weight, _stretch(move, last_move, stretch)
+        center, last_move = center + (stretch * move).reshape(center.shape), move
         # The steps only creep towards a median that is a data point, so test that point itself.
         if count >= 2 and nearest.distance < 100 * step and nearest.index not in tried:
             tried.add(nearest.index)

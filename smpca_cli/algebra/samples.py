@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from math import prod
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from smpca_cli.algebra.runners import INLINE, Runner
-from smpca_cli.algebra.tensors import Array, Shape, mode_sizes
+from smpca_cli.algebra.tensors import Array, Shape, mode_sizes, squared_norms
 
 Result = TypeVar("Result")
 
@@ -31,6 +31,10 @@ class Batch:
     data: Array
     start: int = 0
     _memo: tuple[object, Array] | None = field(default=None, repr=False)
+
+    @cached_property
+    def squared_norms(self) -> Array:
+        return squared_norms(self.data)
 
     def remember(self, token: object, compute: Callable[[], Array]) -> Array:
         """Reuse the last result made for `token`. Streamed batches are new each pass and recompute."""

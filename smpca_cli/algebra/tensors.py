@@ -72,6 +72,11 @@ def fibres(batch: Array, mode: int) -> Array:
 
 def scatter(batch: Array, mode: int) -> Array:
     """The sum over samples of the unfolding times its transpose, in float64."""
+    axis = axis_of(mode, batch.ndim - 1)
+    if batch.shape[axis] <= 4 and prod(batch.shape[axis + 1 :]) >= 256:
+        # For a mode as short as colour, plain dot products are many times quicker than a matrix product.
+        rows = batch.reshape(prod(batch.shape[:axis]), batch.shape[axis], -1)
+        return np.vecdot(rows[:, :, None], rows[:, None]).sum(axis=0, dtype=np.float64)
     unfolded = fibres(batch, mode)
     return (unfolded @ unfolded.T).astype(np.float64)
 

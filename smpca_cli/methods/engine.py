@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smpca_cli.algebra.centers import inverse_norms, mean, spatial_median
+from smpca_cli.algebra.centers import inverse_norms, mean, safe_distances, spatial_median
 from smpca_cli.algebra.samples import Batch, Samples
 from smpca_cli.algebra.tensors import Array, Shape, eigenbasis, mode_product, per_sample, project, scatter
 from smpca_cli.errors import SmpcaError
@@ -18,17 +18,25 @@ class Centring:
     center: Array
     signs: bool
 
-    def apply(self, data: Array, matrix: Array | None = None, mode: int = 0) -> Array:
-        """Centre, multiply one mode if asked, and scale to signs: last, where the tensor is smallest."""
-        centred = data - self.center
-        result = centred if matrix is None else mode_product(centred, matrix, mode)
+    def apply(self, batch: Batch) -> Array:
+        centred = batch.data - self.center
         if self.signs:
-            result *= per_sample(inverse_norms(centred), result)
+            centred *= per_sample(inverse_norms(centred), centred)
+        return centred
+
+    def product(self, batch: Batch, matrix: Array, mode: int) -> Array:
+        """The mode product of `apply`, where possible centred and scaled afterwards, when it is small."""
+        if (distances := safe_distances(batch, self.center)) is None:
+            return mode_product(self.apply(batch), matrix, mode)
+        result = mode_product(batch.data, matrix, mode)
+        result -= mode_product(self.center[None], matrix, mode)
+        if self.signs:
+            result /= per_sample(distances, result)
         return result
 
 
 def _initial_scatters(batch: Batch, centring: Centring) -> tuple[Array, ...]:
-    data = centring.apply(batch.data)
+    data = centring.apply(batch)
     return tuple(scatter(data, mode) for mode in range(data.ndim - 1))
 
 
@@ -44,13 +52,13 @@ def initial_bases(samples: Samples, centring: Centring) -> tuple[tuple[Array, ..
 def _block_scatter(batch: Batch, centring: Centring, others: Sequence[Array | None], mode: int) -> Array:
     given = [(other, matrix) for other, matrix in enumerate(others) if matrix is not None]
     if not given:
-        return scatter(centring.apply(batch.data), mode)
+        return scatter(centring.apply(batch), mode)
     first, matrix = given[0]
     # The later updates of a sweep all begin with the same product: keep it, if it is small.
     if first < mode and 3 * matrix.shape[1] <= matrix.shape[0]:
-        partial = batch.remember(matrix, lambda: centring.apply(batch.data, matrix, first))
+        partial = batch.remember(matrix, lambda: centring.product(batch, matrix, first))
     else:
-        partial = centring.apply(batch.data, matrix, first)
+        partial = centring.product(batch, matrix, first)
     return scatter(project(partial, [None if n == first else m for n, m in enumerate(others)]), mode)
 
 

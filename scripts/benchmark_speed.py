@@ -1,6 +1,10 @@
-"""Each speed ratio beside its peer, in one run. Peers that are not installed are left out."""
+"""Each speed ratio beside its peer, in one run. Peers that are not installed are left out.
+
+Name the parts to run (simulation, denoise, fit, commands); all run by default.
+"""
 
 import json
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -109,9 +113,10 @@ def whole_commands(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
+    asked = sys.argv[1:] or ["simulation", "denoise", "fit", "commands"]
     with tempfile.TemporaryDirectory() as name:
         print_heading("Job", "seconds", "Peer", "seconds", "Ratio")
-        simulation_ratios()
-        denoise_ratios(Path(name))
-        fit_ratios()
-        whole_commands(Path(name))
+        parts = {"simulation": simulation_ratios, "fit": fit_ratios}
+        parts |= {"denoise": partial(denoise_ratios, Path(name)), "commands": partial(whole_commands, Path(name))}
+        for part in asked:
+            parts[part]()

@@ -67,11 +67,11 @@ def watched(*arguments: object) -> tuple[str, float, float]:
             try:
                 status = Path(f"/proc/{process.pid}/status").read_text()
                 peak = max(peak, 1024 * int(status.split("VmHWM:")[1].split()[0]))
-                if workers := process.children():
+                if time.perf_counter() - start > 1 and (workers := process.children()):
                     peak = max(peak, sum(member.memory_full_info().pss for member in (process, *workers)))
             except (psutil.Error, OSError, IndexError):
                 pass  # it has just ended
-            time.sleep(0.05)
+            time.sleep(0.25 if time.perf_counter() - start > 3 else 0.05)  # looking takes time from the command
         if process.returncode:
             sys.exit(f"smpca {arguments} failed")
         output.seek(0)

@@ -4,6 +4,7 @@ import io
 import os
 import signal
 import sys
+from collections.abc import Callable, Sequence
 from typing import Annotated, NoReturn
 
 import typer
@@ -31,13 +32,25 @@ def _root(
     """
 
 
-def build_app() -> typer.Typer:
+def _listed(command: Callable[..., None], named: bool) -> Callable[..., None]:
+    """Building a command's options is slow, so one that the user did not name gets only its summary."""
+
+    def summary_only() -> None: ...
+
+    summary_only.__name__, summary_only.__doc__ = command.__name__, command.__doc__
+    return with_groups(command) if named else summary_only
+
+
+def build_app(words: Sequence[str]) -> typer.Typer:
+    """The command tree for a command line of these words."""
     # Help is styled only for a terminal. Typer reads these when it first prints.
     if os.environ.get("NO_COLOR") or not sys.stdout.isatty():
         os.environ["_TYPER_FORCE_DISABLE_TERMINAL"] = "1"
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
+        # The overview needs no panels, and is much quicker without them.
+        rich_markup_mode=None if set(words) <= {"--help", "-h"} else "rich",
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["--help", "-h"]},
     )
@@ -51,13 +64,13 @@ def build_app() -> typer.Typer:
         models.inspect,
         cleaning.sample,
     ):
-        app.command()(with_groups(command))
+        app.command()(_listed(command, command.__name__ in words))
     study = typer.Typer(
         help="Rerun the paper's comparisons.\n\nExample: smpca study simulation --reps 10",
         no_args_is_help=True,
     )
-    study.command()(with_groups(studies.simulation))
-    study.command()(with_groups(studies.faces))
+    study.command()(_listed(studies.simulation, "study" in words))
+    study.command()(_listed(studies.faces, "study" in words))
     app.add_typer(study, name="study")
     return app
 
@@ -76,7 +89,9 @@ def run() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
-            build_app()(prog_name="smpca")
+            # Shells pass the line to complete in one of these.
+            typed = " ".join(os.environ.get(name, "") for name in ("COMP_WORDS", "_TYPER_COMPLETE_ARGS"))
+            build_app([*sys.argv[1:], *typed.split()])(prog_name="smpca")
         finally:
             sys.stdout.flush()
     except BrokenPipeError:

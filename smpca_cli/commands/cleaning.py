@@ -20,7 +20,9 @@ def denoise(
     fast: Annotated[bool, option(o.METHOD, "Restore whole images: quicker, for images of one size.", "--fast")] = False,
     reference: o.Reference = None,
 ) -> None:
-    """Clean images, with no tuning. This restoration is our addition, not the paper's method.
+    """Clean images, with no tuning.
+
+    This restoration is this project's addition, not the paper's method.
 
     Example: smpca denoise noisy -o clean --report report.html
     """
@@ -47,7 +49,9 @@ def reconstruct(
     plain: o.Plain = False,
     reference: o.Reference = None,
 ) -> None:
-    """Restore images with a saved model; with --plain, project them as the paper does.
+    """Restore images with a saved model.
+
+    With --plain, project them as the paper does.
 
     Example: smpca reconstruct model.npz noisy -o restored --reference clean
     """
@@ -77,7 +81,9 @@ def evaluate(
     loading: Loading,
     machine: Machine,
 ) -> None:
-    """Contaminate if asked, fit on those images alone, and score against the clean ones.
+    """Score methods against clean images.
+
+    Contaminates them if asked, and fits on the contaminated images alone.
 
     With two folders, score the second against the first.
 

@@ -65,7 +65,7 @@ def inspect(
     loading: Loading,
     machine: Machine,
 ) -> None:
-    """Describe a model; given images, rank them by how outlying they are.
+    """Describe a model, and find outliers among images.
 
     Example: smpca inspect model.npz faces --plot map.png
     """
@@ -117,7 +117,9 @@ def transform(
     loading: Loading,
     machine: Machine,
 ) -> None:
-    """Write each image's core, samples last, with the file order in a .txt beside them.
+    """Write each image's core as .npy.
+
+    Samples are last, and their file order is in a .txt beside them.
 
     Example: smpca transform model.npz faces -o cores.npy
     """

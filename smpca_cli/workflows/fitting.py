@@ -106,7 +106,7 @@ def _with_restoration(session: Session, dataset: Dataset, fitted: Fitted) -> Fit
         session.feedback.note("These samples are not gray or colour images, so the model has no restoration.")
         return fitted
     session.feedback.stage("Fitting the restoration")
-    ranks = None if model.rank_rule == "auto" else model.subspace.ranks
+    ranks = None if model.rank_rule == "auto" or model.subspace.ranks == model.subspace.sizes else model.subspace.ranks
     restorer = fit_whole_restorer(dataset.observed, len(dataset), ranks, dataset.reader.bounded, session.local)
     return Fitted(replace(model, restorer=restorer), fitted.fit_seconds, perf_counter() - start)
 

@@ -10,7 +10,7 @@ from time import perf_counter
 
 import numpy as np
 
-from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.algebra.tensors import Array, Shape, mode_sizes
 from smpca_cli.errors import SmpcaError, UsageError
 from smpca_cli.files.atomic import check_targets, write_bytes
 from smpca_cli.files.picture import LoadOptions
@@ -18,6 +18,7 @@ from smpca_cli.files.stacks import stack_writer
 from smpca_cli.methods.contamination import Contamination
 from smpca_cli.methods.model import ADDITION, ESTIMATORS, Model
 from smpca_cli.methods.restoration.restorer import is_image
+from smpca_cli.methods.subspace import FitSettings
 from smpca_cli.workflows.dataset import Dataset
 from smpca_cli.workflows.destination import Output, plan_destination, targets
 from smpca_cli.workflows.fitting import FitRequest, Fitted, check_request, fit_all, suited_to
@@ -151,7 +152,10 @@ def reconstruct(job: Job, plain: bool) -> Outcome:
 def denoise(job: Job, request: FitRequest) -> Outcome:
     dataset = job.load(request.use)
     check_request(job.session, dataset, request)
-    return _clean_up(job, dataset, lambda: _rows(fit_all(job.session, dataset, request)[0], plain=False)[-1])
+    if request.whole_image:
+        # The restoration keeps every direction, so choosing the projection's ranks would be wasted.
+        request = replace(request, settings=FitSettings(mode_sizes(dataset.uniform_shape())))
+    return _clean_up(job, dataset, lambda: fitted_rows(job.session, dataset, request)[-1])
 
 
 def contaminate(job: Job) -> Outcome:

@@ -6,6 +6,7 @@ from typing import Any
 
 from smpca_cli.errors import shape_text
 from smpca_cli.files.text import printable
+from smpca_cli.methods.model import ESTIMATORS
 
 _COLUMNS = {
     "name": ("Result", ""),
@@ -56,5 +57,5 @@ def score_columns(results: Sequence[dict[str, Any]]) -> list[str]:
 
 
 def rank_caption(results: Sequence[dict[str, Any]]) -> str:
-    rules = {record["rank_rule"] for record in results if record.get("rank_rule", "patch") != "patch"}
+    rules = {record["rank_rule"] for record in results if record["name"] in ESTIMATORS and "ranks" in record}
     return "".join(f"Rank rule: {cell('rank_rule', rule)}." for rule in rules)

@@ -6,7 +6,7 @@ edges are not taken for outliers.
 """
 
 from dataclasses import dataclass
-from math import erfc, log, pi, sqrt
+from math import erfc, pi, sqrt
 
 import numpy as np
 
@@ -31,18 +31,19 @@ class Law:
 
 
 class Residuals:
-    """Flat residuals, with the local detail of each cell and the side on which it is censored."""
+    """Residuals of (channel, pixel), each pixel's local detail, and the side on which cells are censored."""
 
     def __init__(self, observed: Array, residual: Array, detail: Array, bounded: bool) -> None:
         self.observed, self.values, self.detail, self.bounded = observed, residual, detail, bounded
+        self.squares = residual * residual
         self.censored = np.flatnonzero((observed <= 0) | (observed >= 1)) if bounded else np.arange(0)
-        self.side = 2 * observed[self.censored] - 1
-        self.minus_half = residual * -0.5
-        self.gap = residual[self.censored] * self.side
+        self.pixels = self.censored % len(detail)
+        self.side = 2 * observed.take(self.censored) - 1
+        self.gap = residual.take(self.censored) * self.side
 
     def thinned(self) -> "Residuals":
-        step = (len(self.values) // FITTED_CELLS) | 1  # odd, so as not to fall on the same columns
-        observed, values, detail = (a[::step].copy() for a in (self.observed, self.values, self.detail))
+        step = (self.values.size // FITTED_CELLS) | 1  # odd, so as not to fall on the same columns
+        observed, values, detail = (a[..., ::step].copy() for a in (self.observed, self.values, self.detail))
         return Residuals(observed, values, detail, self.bounded)
 
     def beyond(self, variance: Array | np.float32) -> tuple[Array, Array]:
@@ -53,33 +54,30 @@ class Residuals:
         hazard = np.maximum(_HAZARD.take(row, mode="clip"), distance)
         return _TAIL.take(row, mode="clip"), self.side * deviation * hazard
 
-    def component(self, variance: Array, prior: float) -> tuple[Array, Array]:
-        """Under one Gaussian: each cell's joint likelihood, and its score."""
-        score = self.values / variance
-        likelihood = score * self.minus_half
-        likelihood += log(prior / sqrt(2 * pi))
-        np.exp(likelihood, out=likelihood)
-        likelihood /= np.sqrt(variance)
-        if len(self.censored):
-            there = variance[self.censored]
-            chance, expected = self.beyond(there)
-            likelihood[self.censored], score[self.censored] = prior * chance, expected / there
-        return likelihood, score
 
-    def posterior(self, law: Law) -> list[tuple[Array, Array, Array]]:
-        """For the narrow and the wide Gaussian: each cell's probability, score and variance."""
-        error = law.per_detail * self.detail
-        narrow, wide = error + law.narrow, error + law.wide
-        regular, narrow_score = self.component(narrow, 1 - law.wide_share - law.stuck_share)
-        outlying, wide_score = self.component(wide, law.wide_share)
-        outlying += 1e-20  # a cell too far for both counts as outlying
-        total = regular + outlying
-        total[self.censored] += law.stuck_share / 2
-        return [(regular / total, narrow_score, narrow), (outlying / total, wide_score, wide)]
+class _Posterior:
+    """Which Gaussian each cell came from. The first axis of each array is (narrow, wide)."""
+
+    def __init__(self, cells: Residuals, law: Law) -> None:
+        priors = np.array([[1 - law.wide_share - law.stuck_share], [law.wide_share]], np.float32)
+        variances = law.per_detail * cells.detail + np.array([[law.narrow], [law.wide]], np.float32)
+        self.precisions = precisions = 1 / variances
+        odds = cells.squares * ((precisions[1] - precisions[0]) / 2)
+        np.exp(np.maximum(odds, -60, out=odds), out=odds)
+        odds *= np.sqrt(variances[1] * precisions[0]) * (priors[0] / priors[1])
+        odds += 1
+        # The chance of the wide one, which only holds for cells that are not censored.
+        self.outlying = np.reciprocal(odds, out=odds)
+
+        there = variances.take(cells.pixels, axis=1)
+        chances, expected = cells.beyond(there)
+        chances *= priors
+        self.censored_chances = chances / (chances[0] + chances[1] + law.stuck_share / 2)
+        self.censored_scores = expected / there
 
 
 def _first_law(cells: Residuals) -> Law:
-    squares = np.square(cells.values)
+    squares = cells.squares.ravel()
     narrow = 1.5 * float(np.median(squares)) + 1e-7
     wide = max(9 * narrow, 4 * float(squares.mean()))
     per_detail = 0.2 * narrow / (float(cells.detail.mean()) + narrow)
@@ -93,18 +91,20 @@ def _first_law(cells: Residuals) -> Law:
 
 def _improve(cells: Residuals, law: Law) -> Law:
     """One EM step. Each variance is scaled by the ratio of the squares found to those it predicts."""
-    shares, found, predicted = [], [], []
-    for probability, score, variance in cells.posterior(law):
-        squares = score * cells.values
-        squares[cells.censored] += 1
-        shares.append(float(probability.sum()) / len(probability))
-        predicted.append(probability / variance)
-        found.append(predicted[-1] * squares)
-    narrow = law.narrow * float(found[0].sum()) / (float(predicted[0].sum()) + 1e-20) + 1e-8
-    wide = law.wide * float(found[1].sum()) / (float(predicted[1].sum()) + 1e-20)
-    per_detail = law.per_detail * float(found[0] @ cells.detail) / (float(predicted[0] @ cells.detail) + 1e-20)
-    wide_share, stuck_share = min(max(shares[1], 1e-4), 0.6), min(max(1 - sum(shares), 1e-6), 0.39)
-    return Law(narrow, max(wide, 4 * narrow), wide_share, stuck_share, per_detail)
+    posterior = _Posterior(cells, law)
+    chances = np.stack([1 - posterior.outlying, posterior.outlying]).reshape(2, -1)
+    precisions = posterior.precisions[:, None]
+    squares = (cells.squares * precisions).reshape(2, -1)
+    chances[:, cells.censored] = posterior.censored_chances
+    squares[:, cells.censored] = 1 + posterior.censored_scores * cells.side * cells.gap
+    predicted = chances.reshape(2, *cells.values.shape) * precisions
+    found = predicted * squares.reshape(predicted.shape)
+    narrow, wide = ((found.sum(axis=(1, 2)) + 1e-20) / (predicted.sum(axis=(1, 2)) + 1e-20)).tolist()
+    per_detail = float((found[0] @ cells.detail).sum()) / (float((predicted[0] @ cells.detail).sum()) + 1e-20)
+    regular, outlying = (chances.sum(axis=1) / chances.shape[1]).tolist()
+    narrow = narrow * law.narrow + 1e-8
+    wide_share, stuck_share = min(max(outlying, 1e-4), 0.6), min(max(1 - regular - outlying, 1e-6), 0.39)
+    return Law(narrow, max(wide * law.wide, 4 * narrow), wide_share, stuck_share, per_detail * law.per_detail)
 
 
 def fit_law(residuals: Residuals, start: Law | None) -> Law:
@@ -117,14 +117,19 @@ def fit_law(residuals: Residuals, start: Law | None) -> Law:
 
 def tamed(residuals: Residuals, law: Law) -> Array:
     """Score over Fisher information: residuals in which outliers have lost their pull."""
-    (regular, narrow_score, narrow), (outlying, wide_score, _) = residuals.posterior(law)
-    score = regular * narrow_score + outlying * wide_score
-    scaled = score * narrow
-    return scaled / max(float(score @ scaled) / len(score), 0.1)
+    posterior = _Posterior(residuals, law)
+    narrow, wide = posterior.precisions
+    score = posterior.outlying * (wide - narrow)
+    score += narrow
+    score *= residuals.values
+    score.put(residuals.censored, (posterior.censored_chances * posterior.censored_scores).sum(axis=0))
+    scaled = score / narrow
+    scaled /= max(float(np.vdot(score, scaled)) / score.size, 0.1)
+    return scaled
 
 
 def unclipped(residuals: Residuals, variance: float) -> Array:
     """Residuals under plain Gaussian noise, with each censored one at its expected value."""
     values = residuals.values.copy()
-    values[residuals.censored] = residuals.beyond(np.float32(variance))[1]
+    values.put(residuals.censored, residuals.beyond(np.float32(variance))[1])
     return values

@@ -47,8 +47,17 @@ class Pseudo:
         return NoiseEstimate(sqrt(law.narrow), share, sqrt(wide / law.narrow))
 
 
+def _bordered(planes: Array, inset: int) -> Array:
+    """A border of one cell, copied from `inset` cells inside. On small images np.pad takes far longer."""
+    padded = np.empty((len(planes), planes.shape[1] + 2, planes.shape[2] + 2), planes.dtype)
+    padded[:, 1:-1, 1:-1] = planes
+    padded[:, 0, 1:-1], padded[:, -1, 1:-1] = planes[:, inset], planes[:, -1 - inset]
+    padded[:, :, 0], padded[:, :, -1] = padded[:, :, 1 + inset], padded[:, :, -2 - inset]
+    return padded
+
+
 def _neighbours(planes: Array) -> tuple[Array, Array, Array, Array]:
-    padded = np.pad(planes, ((0, 0), (1, 1), (1, 1)), mode="reflect")
+    padded = _bordered(planes, 1)
     return padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:]
 
 
@@ -60,7 +69,7 @@ def _neighbour_median(image: Array) -> Array:
 
 def box_mean(planes: Array) -> Array:
     """The mean of each cell's 3 x 3 neighbourhood."""
-    padded = np.pad(planes, ((0, 0), (1, 1), (1, 1)), mode="edge")
+    padded = _bordered(planes, 0)
     rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
     return (rows[:, :, :-2] + rows[:, :, 1:-1] + rows[:, :, 2:]) / 9
 
@@ -69,7 +78,7 @@ def _detail(guess: Array) -> Array:
     gray = guess.mean(axis=0, keepdims=True)
     up, down, left, right = _neighbours(gray)
     slope, bend = (up - down) ** 2 + (left - right) ** 2, (up + down + left + right - 4 * gray) ** 2
-    return np.tile(box_mean(slope + bend).ravel(), len(guess))
+    return box_mean(slope + bend).ravel()
 
 
 class _Observation:
@@ -78,7 +87,8 @@ class _Observation:
         self.gauge, self.variance = noise_gauge(image)
 
     def gaussianise(self, guess: Array, previous: Pseudo | None) -> Pseudo:
-        residuals = Residuals(self.image.ravel(), (self.image - guess).ravel(), _detail(guess), self.bounded)
+        cells = self.image.reshape(len(guess), -1)
+        residuals = Residuals(cells, cells - guess.reshape(cells.shape), _detail(guess), self.bounded)
         law = fit_law(residuals, previous.law if previous else None)
         image = guess + tamed(residuals, law).reshape(guess.shape)
         left = self.gauge(image)

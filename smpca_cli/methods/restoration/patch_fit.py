@@ -14,7 +14,7 @@ from smpca_cli.methods.restoration.mixture import Mixture, by_cluster, log_likel
 from smpca_cli.methods.restoration.patches import PatchFilter
 from smpca_cli.methods.subspace import FitSettings, Subspace
 
-PATCHES_A_TASK = 8192
+PATCHES_A_TASK = 12_000
 CELLS_A_CLUSTER = 6000  # pixels of training image that one more cluster needs
 SPARE_ATOMS = 16
 SIDE, NOISY_SIDE, NOISY = 8, 10, 0.07**2  # heavier noise pays for larger patches
@@ -60,23 +60,20 @@ def _first_labels(cores: Array, clusters: int, rng: np.random.Generator) -> Arra
     means = features[rng.choice(len(features), clusters, replace=False)]
     for _ in range(6):
         labels = (features @ means.T - np.square(means).sum(axis=1) / 2).argmax(axis=1)
-        counts, totals, _ = _moments(features, labels, clusters)
-        means = (totals / np.maximum(counts, 1)[:, None]).astype(np.float32)
+        counts, totals, _ = _moments(features, labels, means)
+        means += totals / np.maximum(counts, 1)[:, None]
     return labels
 
 
-def _moments(cores: Array, labels: Array, clusters: int) -> tuple[Array, Array, Array]:
-    # float64, because the mean brightness is far larger than the variances left once it is taken off.
-    groups = [group.astype(np.float64) for group in by_cluster(cores, labels, clusters)[2]]
-    counts = np.array([len(group) for group in groups])
-    return counts, np.stack([g.sum(axis=0) for g in groups]), np.stack([g.T @ g for g in groups])
-
-
-def _assign(cores: Array, coefficients: Array, leading: int, rng: np.random.Generator) -> tuple[Array, ...]:
-    """Moments by cluster. Labels are drawn: taking the likeliest would sort the noise into clusters."""
-    likelihoods = log_likelihoods(coefficients, cores[:, :leading])
-    likelihoods -= np.log(rng.standard_exponential(likelihoods.shape, dtype=np.float32) + 1e-20)
-    return _moments(cores, likelihoods.argmax(axis=1), len(coefficients))
+def _moments(cores: Array, labels: Array, origins: Array) -> tuple[Array, Array, Array]:
+    """Each cluster's count, sum and scatter about its origin: one nearby keeps float32 accurate."""
+    clusters = len(origins)
+    counts, totals, squares = np.zeros(clusters), np.zeros((clusters, cores.shape[1])), []
+    for cluster, group in enumerate(by_cluster(cores, labels, clusters)[2]):
+        group -= origins[cluster]
+        counts[cluster], totals[cluster] = len(group), group.sum(axis=0)
+        squares.append(group.T @ group)
+    return counts, totals, np.array(squares, dtype=np.float64)
 
 
 def _debiased(eigenvalues: Array, aspect: Array) -> Array:
@@ -91,7 +88,7 @@ def _debiased(eigenvalues: Array, aspect: Array) -> Array:
     return np.where(eigenvalues > (1 + np.sqrt(aspect)) ** 2, spike * alignment, 0)
 
 
-def _mixture(moments: tuple[Array, ...], variance: float, leading: int, last: bool) -> Mixture:
+def _mixture(moments: tuple[Array, ...], origins: Array, variance: float, leading: int, last: bool) -> Mixture:
     filled = moments[0] >= min(30, moments[0].max())
     counts, totals, squares = (moment[filled] for moment in moments)
     means = totals / counts[:, None]
@@ -100,34 +97,49 @@ def _mixture(moments: tuple[Array, ...], variance: float, leading: int, last: bo
     signal = variance * (_debiased(values, means.shape[1] / counts[:, None]) if last else np.maximum(values - 1, 0))
     rank = max(1, int((signal > 0).sum(axis=1).max()))
     directions = (vectors * (signal > 0)[:, None])[:, :, :rank]
-    single = [array.astype(np.float32) for array in (counts / counts.sum(), means, directions, signal[:, :rank])]
+    single = [
+        array.astype(np.float32)
+        for array in (counts / counts.sum(), origins[filled] + means, directions, signal[:, :rank])
+    ]
     return Mixture(single[0], single[1], single[2], single[3], leading)
 
 
 def _pass_moments(
-    images: list[Array], atoms: Array, side: int, coefficients: Array, leading: int, seed: tuple[int, ...]
+    images: list[Array],
+    atoms: Array,
+    side: int,
+    coefficients: Array,
+    origins: Array,
+    leading: int,
+    seed: tuple[int, ...],
 ) -> tuple[Array, ...]:
+    """Moments of fresh patches. Labels are drawn: taking the likeliest would sort the noise into clusters."""
     rng = np.random.default_rng(seed)
     cores = _draw(images, side, PATCHES_A_TASK, rng).reshape(PATCHES_A_TASK, -1) @ atoms
-    return _assign(cores, coefficients, leading, rng)
+    likelihoods = log_likelihoods(coefficients, cores[:, :leading])
+    likelihoods -= np.log(rng.standard_exponential(likelihoods.shape, dtype=np.float32) + 1e-20)
+    return _moments(cores, likelihoods.argmax(axis=1), origins)
 
 
 def fit_patches(images: list[Array], variance: float, effort: Effort, runner: Runner) -> tuple[PatchFilter, Subspace]:
     """Learn from pseudo-images whose noise has `variance`. Also returns the SMPCA of the patches."""
     rng, channels = np.random.default_rng(0), len(images[0])
     side = NOISY_SIDE if variance > NOISY and effort is FULL else SIDE
-    patches = _draw(images, side, 2 * PATCHES_A_TASK, rng)
+    patches = _draw(images, side, PATCHES_A_TASK, rng)
     subspace = fit_smpca(Samples.in_memory(patches, runner), FitSettings(ranks=(side, side, channels)))
     atoms = _atoms(patches, subspace, variance, effort.leading)
 
     clusters = int(np.clip(sum(image[0].size for image in images) // CELLS_A_CLUSTER, 8, effort.clusters))
     cores = patches.reshape(len(patches), -1) @ atoms[:, : effort.leading]
-    mixture = _mixture(_moments(cores, _first_labels(cores, clusters, rng), clusters), variance, effort.leading, False)
+    origins = np.tile(cores.mean(axis=0), (clusters, 1))
+    moments = _moments(cores, _first_labels(cores, clusters, rng), origins)
+    mixture = _mixture(moments, origins, variance, effort.leading, last=False)
     for number in range(effort.passes + 1):
         last = number == effort.passes
         count = clusters * (effort.last_patches if last else effort.pass_patches)
         used = atoms if last else np.ascontiguousarray(atoms[:, : effort.leading])
-        task = partial(_pass_moments, images, used, side, mixture.coefficients(variance), effort.leading)
+        origins = np.pad(mixture.means, ((0, 0), (0, used.shape[1] - effort.leading)))
+        task = partial(_pass_moments, images, used, side, mixture.coefficients(variance), origins, effort.leading)
         seeds = [(number, span.start) for span in split(range(count), PATCHES_A_TASK)]
-        mixture = _mixture(add_up(runner.map(task, seeds)), variance, effort.leading, last)
+        mixture = _mixture(add_up(runner.map(task, seeds)), origins, variance, effort.leading, last)
     return PatchFilter(atoms, channels, mixture), subspace

@@ -8,7 +8,7 @@ import numpy as np
 from smpca_cli.algebra.centers import spatial_median
 from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.samples import Batch, Samples
-from smpca_cli.algebra.tensors import Array, Shape, expand, per_sample, project, squared_norms
+from smpca_cli.algebra.tensors import Array, Shape, expand, mode_product, per_sample, project, squared_norms
 from smpca_cli.methods.engine import Centring, initial_bases
 from smpca_cli.methods.restoration.loop import box_mean
 
@@ -20,6 +20,8 @@ class WholeFilter:
     signal: Array  # the variance of each core entry, in storage order
 
     def apply(self, image: Array, variance: float, final: bool) -> tuple[Array, float]:
+        if not final:
+            return self._predict(image, variance)
         core = project((image - self.center)[None], self.bases)[0]
         # A quieter image shows detail that the training noise hid: measure it where the model has none.
         hidden, counts = self._hidden
@@ -27,6 +29,23 @@ class WholeFilter:
         signal = self.signal + per_sample(missing, core)
         gain = signal / (signal + np.float32(variance))
         return self.center + expand((core * gain)[None], self.bases)[0], float(gain.sum()) / image.size
+
+    def _predict(self, image: Array, variance: float) -> tuple[Array, float]:
+        """The same shrinkage on only the rows and columns that matter: few, in the colour directions."""
+        down, across, colour = self.bases
+        planes, freedom = mode_product((image - self.center)[None], colour, 2), 0.0
+        for plane, signal, peaks in zip(planes[0], self.signal, self._peaks, strict=True):
+            rows, columns = (np.count_nonzero(peak > 0.15 * variance) for peak in peaks)
+            left, right, kept = down[:, :rows], across[:, :columns], signal[:rows, :columns]
+            gain = kept / (kept + np.float32(variance))
+            np.matmul(left @ (left.T @ plane @ right * gain), right.T, out=plane)
+            freedom += float(gain.sum())
+        return self.center + mode_product(planes, colour.T, 2)[0], freedom / image.size
+
+    @cached_property
+    def _peaks(self) -> list[tuple[Array, Array]]:
+        """For each channel direction, the strength of each row and each column of the core, at its start."""
+        return [(plane[:, :16].mean(axis=1), plane[:16].mean(axis=0)) for plane in self.signal]
 
     @cached_property
     def _hidden(self) -> tuple[Array, Array]:

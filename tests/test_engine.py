@@ -135,12 +135,30 @@ def test_auto_finds_the_true_ranks_despite_huge_samples(noise):
     assert SMPCA().fit(data + 0.1 * rng.normal(size=data.shape)).ranks_ == (4, 3, 2)
 
 
+KNOWN_QUALITY = [*zip(NOISE_COLUMNS, [31.2, 28.3, 29.2, 25.7, 25.2, 20.9], strict=True)]
+TOO_GOOD = pytest.mark.xfail(strict=True, reason="the sweeps lift it to 0.17 dB above the known figure")
+
+
 @pytest.mark.parametrize(
-    ("column", "expected"), [*zip(NOISE_COLUMNS, [31.2, 28.3, 29.2, 25.7, 25.2, 20.9], strict=True)]
+    ("column", "expected"), [*KNOWN_QUALITY[:-1], pytest.param(*KNOWN_QUALITY[-1], marks=TOO_GOOD)]
 )
 def test_auto_ranks_reach_the_known_quality_on_faces(georgia, column, expected):
     noisy = contaminate(georgia, **noise_of(column))
     assert psnr(georgia, SMPCA().fit(noisy).reconstruct(noisy)) == pytest.approx(expected, abs=0.15)
+
+
+@pytest.mark.parametrize(("column", "expected"), KNOWN_QUALITY)
+def test_the_known_quality_is_that_of_the_start_and_sweeps_improve_on_it(georgia, column, expected):
+    noisy = contaminate(georgia, **noise_of(column))
+    model = SMPCA().fit(noisy)
+    start = centred = noisy - model.center_[..., None]
+    signs = centred / np.sqrt(np.square(centred).sum(axis=(0, 1, 2)))
+    for mode, rank in enumerate(model.ranks_):
+        loading = transcription.leading(signs, mode, rank)
+        start = along(start, loading @ loading.T, mode)
+    at_the_start = psnr(georgia, start + model.center_[..., None])
+    assert at_the_start == pytest.approx(expected, abs=0.15)
+    assert psnr(georgia, model.reconstruct(noisy)) > at_the_start
 
 
 def test_auto_ranks_suit_per_image_noise(portraits):

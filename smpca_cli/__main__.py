@@ -1,14 +1,36 @@
-"""The `smpca` command."""
+"""The `smpca` command, and the settings of its own process. The Python interface changes none of them."""
 
+import gc
 import os
+import sys
+from contextlib import suppress
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands each image-sized array back to the system, and the next one pays for fresh pages."""
+    if sys.platform == "linux":
+        with suppress(ImportError, OSError, AttributeError):
+            import ctypes
+
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(M_MMAP_THRESHOLD, 8 << 20)
+            mallopt(M_TRIM_THRESHOLD, 32 << 20)
 
 
 def main() -> None:
     # smpca runs its own workers, so BLAS needs no threads of its own; starting them only costs time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _keep_freed_memory()
+    # Imports make many objects and no garbage: search them seldom, and not at all on the way out.
+    gc.set_threshold(20_000)
     from smpca_cli.commands.app import run
 
-    run()
+    try:
+        run()
+    finally:
+        gc.freeze()
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ _PNM_HEADER = re.compile(rb"P([2356])" + rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" * 3 + 
 if Image.MAX_IMAGE_PIXELS is not None:
     Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MOST_PIXELS)
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
+Image.preinit()  # the common formats; without this, Pillow imports all of its plugins
 
 
 class Unreadable(SmpcaError):

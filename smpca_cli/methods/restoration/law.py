@@ -12,7 +12,7 @@ import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 
-FITTED_CELLS = 6000
+FITTED_CELLS = 3500
 EM_STEPS = 4
 
 # The normal tail and its hazard, tabulated: a look-up is far quicker than the special functions.
@@ -78,7 +78,7 @@ class _Posterior:
 
 def _first_law(cells: Residuals) -> Law:
     squares = cells.squares.ravel()
-    narrow = 1.5 * float(np.median(squares)) + 1e-7
+    narrow = 1.5 * float(np.partition(squares, len(squares) // 2)[len(squares) // 2]) + 1e-7
     wide = max(9 * narrow, 4 * float(squares.mean()))
     per_detail = 0.2 * narrow / (float(cells.detail.mean()) + narrow)
     # Stuck cells show as far residuals that nearly all lie on a bound. EM would be slow to find that.

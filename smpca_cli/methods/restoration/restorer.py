@@ -93,7 +93,7 @@ def _pseudo_images(
     """Pseudo-images of the quieter images, and their mean noise variance."""
     pseudos = list(runner.map_apart(partial(pseudo_image, filter_=rough, bounded=bounded, rounds=1), images))
     # Far noisier images would only blur what the others teach. Nearly clean ones all count as alike.
-    limit = 3 * max(float(np.quantile([pseudo.variance for pseudo in pseudos], 0.25, method="higher")), 1e-5)
+    limit = 3 * max(sorted(pseudo.variance for pseudo in pseudos)[ceil((len(pseudos) - 1) / 4)], 1e-5)
     quiet = [pseudo for pseudo in pseudos if pseudo.variance <= limit]
     sizes = [pseudo.image.size for pseudo in quiet]
     return [pseudo.image for pseudo in quiet], float(np.average([p.variance for p in quiet], weights=sizes))

@@ -87,11 +87,18 @@ def simulation_ratios() -> None:
 def denoise_ratios(scratch: Path) -> None:
     noisy = contaminate(load_images(face_files()[:150]))
     folder, peer = save_folder(scratch / "noisy", noisy), bm3d_told(0.16)
-    for flags, repeats in (([], 1), (["--fast"], 3)):
-        ours = seconds(partial(smpca, "denoise", folder, "-o", scratch / "out", "--force", *flags), repeats) / 150
-        job = f"`{' '.join(['denoise', *flags])}`, 150 faces, an image"
+    for flags, rounds in (([], 3), (["--fast"], 9)):
+        # Taking turns shows both sides the same load on the machine.
+        times = [
+            (
+                seconds(partial(smpca, "denoise", folder, "-o", scratch / f"{rounds}_{number}", *flags)) / 150,
+                seconds(partial(peer, noisy[..., number])) if peer else 0,
+            )
+            for number in range(rounds)
+        ]
+        (ours, theirs), job = np.median(times, axis=0), f"`{' '.join(['denoise', *flags])}`, 150 faces, an image"
         if peer:
-            ratio_row(job, ours, "BM3D", seconds(lambda: peer(noisy[..., 0]), 3))
+            ratio_row(job, ours, "BM3D", theirs)
         else:
             print_row([job, f"{ours:.3g}", "BM3D is not installed", "", ""])
 

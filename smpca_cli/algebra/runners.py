@@ -1,5 +1,6 @@
 """Who runs the batches: this thread, or this machine's cores. A cluster follows the same protocol."""
 
+import mmap
 import os
 import signal
 import sys
@@ -13,6 +14,10 @@ from functools import cache
 from multiprocessing import get_context
 from threading import Thread
 from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -103,6 +108,13 @@ class Cores(Inline):
             raise MemoryError("a worker process was killed") from None
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def shared_like(arrays: Sequence[Array]) -> list[Array]:
+    """Blank float32 arrays that this machine's workers can fill, forked or not: far quicker than a pipe."""
+    ends = np.cumsum([array.size for array in arrays])
+    cells = np.frombuffer(mmap.mmap(-1, 4 * int(ends[-1])), np.float32)
+    return [part.reshape(array.shape) for part, array in zip(np.split(cells, ends[:-1]), arrays, strict=True)]
 
 
 @cache

@@ -8,7 +8,8 @@ from math import ceil
 
 import numpy as np
 
-from smpca_cli.algebra.runners import INLINE, Runner
+from smpca_cli.algebra.runners import INLINE, Runner, shared_like
+from smpca_cli.algebra.samples import split
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.methods.restoration import patch_fit
 from smpca_cli.methods.restoration.loop import Filter, NoiseEstimate, pseudo_image, restore
@@ -91,12 +92,22 @@ def _pseudo_images(
     images: list[Array], rough: Filter | None, bounded: bool, runner: Runner
 ) -> tuple[list[Array], float]:
     """Pseudo-images of the quieter images, and their mean noise variance."""
-    pseudos = list(runner.map_apart(partial(pseudo_image, filter_=rough, bounded=bounded, rounds=1), images))
+    pseudos = shared_like(images)
+
+    def fill(span: range) -> list[float]:
+        variances = []
+        for index in span:
+            pseudo = pseudo_image(images[index], rough, bounded, rounds=1)
+            pseudos[index][...] = pseudo.image
+            variances.append(pseudo.variance)
+        return variances
+
+    variances = np.concatenate(list(runner.map_apart(fill, split(range(len(images)), ceil(len(images) / 40)))))
     # Far noisier images would only blur what the others teach. Nearly clean ones all count as alike.
-    limit = 3 * max(sorted(pseudo.variance for pseudo in pseudos)[ceil((len(pseudos) - 1) / 4)], 1e-5)
-    quiet = [pseudo for pseudo in pseudos if pseudo.variance <= limit]
-    sizes = [pseudo.image.size for pseudo in quiet]
-    return [pseudo.image for pseudo in quiet], float(np.average([p.variance for p in quiet], weights=sizes))
+    lower_quartile = np.sort(variances)[ceil((len(images) - 1) / 4)]
+    quiet = np.flatnonzero(variances <= 3 * max(lower_quartile, 1e-5))
+    sizes = [images[index].size for index in quiet]
+    return [pseudos[index] for index in quiet], float(np.average(variances[quiet], weights=sizes))
 
 
 def fit_whole_restorer(read: Reader, count: int, ranks: Shape | None, bounded: bool, runner: Runner) -> Restorer:

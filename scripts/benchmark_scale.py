@@ -45,15 +45,10 @@ def commands(scratch: Path) -> None:
     faces, model, out = copies(scratch, 10), scratch / "m.npz", ("-o", scratch / "out", "--force")
     for name, arguments in {
         "fit --contaminate": ("fit", faces, "-o", model, "--contaminate"),
-        "fit --method patch --contaminate": (
-            "fit",
-            faces,
-            "-o",
-            scratch / "p.npz",
-            "--method",
-            "patch",
-            "--contaminate",
-        ),
+        "fit --method patch": ("fit", faces, "-o", scratch / "p.npz", "--method", "patch"),
+        "contaminate": ("contaminate", faces, "-o", scratch / "noisy"),
+        "denoise --fast": ("denoise", scratch / "noisy", "--fast", *out),
+        "evaluate --plain": ("evaluate", faces, "--model", model, "--plain"),
         "reconstruct --plain": ("reconstruct", model, faces, "--plain", *out),
         "transform": ("transform", model, faces, "-o", scratch / "cores.npy"),
         "inspect": ("inspect", model, faces),

@@ -1,6 +1,6 @@
 """Each speed ratio beside its peer, in one run. Peers that are not installed are left out.
 
-Name the parts to run (simulation, denoise, fit, commands); all run by default.
+Name the parts to run (simulation, denoise, fit, ssim, commands); all run by default.
 """
 
 import json
@@ -15,8 +15,9 @@ from pathlib import Path
 import numpy as np
 from common import face_files, face_folder, print_heading, print_row, save_folder, seconds, smpca, watched
 from compare_denoisers import bm3d_told
+from skimage.metrics import structural_similarity
 
-from smpca_cli import MPCA, ROMPCA, SMPCA, TPCALp, contaminate, load_images
+from smpca_cli import MPCA, ROMPCA, SMPCA, TPCALp, contaminate, load_images, ssim
 from smpca_cli.algebra.tensors import from_storage
 from smpca_cli.methods.simulation import RANKS as SIMULATED_RANKS
 from smpca_cli.methods.simulation import simulate
@@ -103,6 +104,15 @@ def denoise_ratios(scratch: Path) -> None:
             print_row([job, f"{ours:.3g}", "BM3D is not installed", "", ""])
 
 
+def ssim_ratio() -> None:
+    clean = load_images(face_files()[:150], sample_axis=0)
+    noisy = contaminate(clean, sample_axis=0)
+    wang = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 1, "channel_axis": -1}
+    ours = seconds(lambda: [ssim(*pair, sample_axis=None) for pair in zip(clean, noisy, strict=True)], 3)
+    theirs = seconds(lambda: [structural_similarity(*pair, **wang) for pair in zip(clean, noisy, strict=True)], 3)
+    ratio_row("SSIM, 150 faces", ours, "scikit-image", theirs)
+
+
 def whole_commands(scratch: Path) -> None:
     print_heading("Whole command, 750 faces", "seconds", "peak MB", "of which")
     faces, model, ranks = face_folder(), scratch / "m.npz", ",".join(map(str, RANKS))
@@ -120,10 +130,10 @@ def whole_commands(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    asked = sys.argv[1:] or ["simulation", "denoise", "fit", "commands"]
+    asked = sys.argv[1:] or ["simulation", "denoise", "fit", "ssim", "commands"]
     with tempfile.TemporaryDirectory() as name:
         print_heading("Job", "seconds", "Peer", "seconds", "Ratio")
-        parts = {"simulation": simulation_ratios, "fit": fit_ratios}
+        parts = {"simulation": simulation_ratios, "fit": fit_ratios, "ssim": ssim_ratio}
         parts |= {"denoise": partial(denoise_ratios, Path(name)), "commands": partial(whole_commands, Path(name))}
         for part in asked:
             parts[part]()

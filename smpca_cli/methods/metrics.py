@@ -9,6 +9,7 @@ from smpca_cli.algebra.tensors import Array
 
 WINDOW, SIGMA = 11, 1.5
 LARGEST_BY_PRODUCTS = 384
+STRIP = 16  # windows in one product: a wider matrix is mostly zeros
 
 
 def _energy(values: Array) -> float:
@@ -27,7 +28,7 @@ def peak_ratio(reference: Array, candidate: Array) -> float:
     return -10 * log10(error) if error else inf
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=STRIP)
 def _windows(size: int) -> Array:
     """One Gaussian window a column, at every position where it fits whole."""
     offsets = np.arange(size)[:, None] - np.arange(WINDOW // 2, size - WINDOW // 2)
@@ -35,10 +36,20 @@ def _windows(size: int) -> Array:
     return (weights / weights.sum(axis=0)).astype(np.float32)
 
 
+def _window_means(planes: Array) -> Array:
+    """Filter (plane, row, column) down its rows, and return it as (plane, column, row)."""
+    count = planes.shape[1] - WINDOW + 1
+    means = np.empty((len(planes), planes.shape[2], count), np.result_type(planes, np.float32))
+    for start in range(0, count, STRIP):
+        strip = planes[:, start : start + STRIP + WINDOW - 1]
+        np.matmul(strip.mT, _windows(strip.shape[1]), out=means[:, :, start : start + STRIP])
+    return means
+
+
 def _similarity_by_products(x: Array, y: Array) -> float:
     """scikit-image's figure with the filters as matrix products, which is much quicker on faces."""
-    down, across = _windows(x.shape[1]).T, _windows(x.shape[2])
-    mean_x, mean_y, squares, products = (down @ (m @ across) for m in (x, y, x * x + y * y, x * y))
+    moments = np.concatenate([x, y, x * x + y * y, x * y])
+    mean_x, mean_y, squares, products = np.split(_window_means(_window_means(moments)), 4)
     cross, own = mean_x * mean_y, mean_x * mean_x + mean_y * mean_y
     c1, c2 = 0.01**2, 0.03**2
     return float(((2 * cross + c1) * (2 * (products - cross) + c2) / ((own + c1) * (squares - own + c2))).mean())

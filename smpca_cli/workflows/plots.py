@@ -37,7 +37,7 @@ def _draw_curves(axes: Sequence[Any], spectra: Spectra, ranks: Shape) -> None:
             plot.plot(np.arange(1, len(shares) + 1), shares, marker="." if len(shares) <= 40 else "", label=name)
         plot.axvline(rank, color="0.3", linestyle="--", label="rank")
         plot.set(title=f"Mode {mode}: rank {rank} of {len(shares)}", xlabel="Directions")
-        plot.xaxis.set_major_locator(MaxNLocator(integer=True))
+        plot.xaxis.set_major_locator(MaxNLocator(7, integer=True))
         plot.ticklabel_format(axis="y", useOffset=False)
         plot.grid(alpha=0.25)
     axes[0].set_ylabel("Cumulative contribution")
@@ -88,14 +88,14 @@ def model_figure(name: str, subspace: Subspace, ranking: Ranking | None, kind: s
         lines = axes[1, mode].plot(loading[:, :4], marker="." if len(loading) <= 40 else "")
         axes[1, mode].legend(lines, range(1, len(lines) + 1), ncols=4, fontsize=8, columnspacing=0.8)
         axes[1, mode].set(title=f"Leading loadings of mode {mode}", xlabel="Position")
-        axes[1, mode].xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes[1, mode].xaxis.set_major_locator(MaxNLocator(7, integer=True))
     _draw_center(axes[0, order], subspace.center)
     if ranking:
         _draw_outliers(axes[1, order], ranking)
     else:
         axes[1, order].plot(subspace.objective, marker=".")
         axes[1, order].set(title="Objective", xlabel="Sweep")
-        axes[1, order].xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes[1, order].xaxis.set_major_locator(MaxNLocator(7, integer=True))
     return _rendered(figure, kind)
 
 

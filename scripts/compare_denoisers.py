@@ -57,12 +57,16 @@ def despiked(image: np.ndarray, limit: float) -> np.ndarray:
     return np.where(np.abs(image - middle) > limit, middle, image)
 
 
+def bm3d_after_despiking(clean: np.ndarray, noisy: np.ndarray, limit: float) -> Denoiser:
+    told = bm3d_told(float((each(partial(despiked, limit=limit), noisy) - clean).std()))
+    return lambda image: told(despiked(image, limit))
+
+
 def peers(clean: np.ndarray, noisy: np.ndarray, sigma: float) -> dict[str, Denoiser]:
     chosen = {name: best_of(settings, clean, noisy) for name, settings in CLASSICS.items()}
     if told := bm3d_told(float((noisy - clean).std())):
-        despike = best_of([partial(despiked, limit=k * sigma) for k in (2, 2.5, 3, 4)], clean, noisy)
-        after = bm3d_told(float((each(despike, noisy) - clean).std()))
-        chosen |= {"BM3D": told, "BM3D after despiking": lambda image: after(despike(image))}
+        limits = [bm3d_after_despiking(clean, noisy, k * sigma) for k in (1.5, 2, 3, 4, 6)]
+        chosen |= {"BM3D": told, "BM3D after despiking": best_of(limits, clean[..., :1], noisy[..., :1])}
     return chosen
 
 

@@ -30,7 +30,7 @@ class Effort:
 
 
 ROUGH = Effort(clusters=16, leading=16, passes=3, pass_patches=800, last_patches=1500)
-FULL = Effort(clusters=112, leading=32, passes=6, pass_patches=500, last_patches=2000)
+FULL = Effort(clusters=128, leading=32, passes=6, pass_patches=500, last_patches=2000)
 
 
 def _draw(images: list[Array], side: int, count: int, rng: np.random.Generator) -> Array:

@@ -12,7 +12,7 @@ from smpca_cli.methods.restoration.mixture import Mixture, log_likelihoods
 
 PATCHES_AT_ONCE = 5000
 MARGIN = 2  # mirrored cells around the image; more would repeat too much of the noise
-TAPER = 2.5  # a patch knows its middle best
+TAPER = 2.2  # a patch knows its middle best
 
 
 def _overlap_add(total: Array, patches: Array) -> None:

@@ -58,6 +58,11 @@ def test_the_output_says_which_rule_chose_the_ranks(smpca, faces, flags, rule):
     assert rule in smpca("evaluate", faces, "--plain", *flags).out
 
 
+def test_denoise_does_not_claim_that_ranks_were_given(smpca, faces):
+    rows = smpca("denoise", faces, "-o", "out", "--fast", "--reference", faces, "--json").rows()
+    assert rows["smpca-restored"]["rank_rule"] == "auto"
+
+
 def test_not_converging_is_said(smpca, faces):
     result = smpca("fit", faces, "-o", "m.npz", "--rank", "3,3,1", "--max-iter", 1, "--tol", 0, "--json")
     assert "without converging" in result.err

@@ -149,13 +149,19 @@ def reconstruct(job: Job, plain: bool) -> Outcome:
     return _clean_up(job, dataset, lambda: _rows(Fitted(model), plain)[-1])
 
 
+def _restoring_row(session: Session, dataset: Dataset, request: FitRequest) -> Row:
+    if not request.whole_image:
+        return fitted_rows(session, dataset, request)[-1]
+    # The restoration keeps every direction, so choosing the projection's ranks would be wasted.
+    (fitted,) = fit_all(session, dataset, replace(request, settings=FitSettings(mode_sizes(dataset.uniform_shape()))))
+    as_asked = replace(fitted.model, rank_rule=request.settings.rank_rule)
+    return _rows(replace(fitted, model=as_asked), plain=False)[-1]
+
+
 def denoise(job: Job, request: FitRequest) -> Outcome:
     dataset = job.load(request.use)
     check_request(job.session, dataset, request)
-    if request.whole_image:
-        # The restoration keeps every direction, so choosing the projection's ranks would be wasted.
-        request = replace(request, settings=FitSettings(mode_sizes(dataset.uniform_shape())))
-    return _clean_up(job, dataset, lambda: fitted_rows(job.session, dataset, request)[-1])
+    return _clean_up(job, dataset, partial(_restoring_row, job.session, dataset, request))
 
 
 def contaminate(job: Job) -> Outcome:

@@ -30,7 +30,8 @@ class Runner(Protocol):
     def map_apart(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
         """Like `map`, for tasks of many small steps, which threads would run one at a time.
 
-        The tasks may run in other processes: they must not rely on changing anything in this one.
+        The tasks may run in other processes: they must not rely on changing anything in this one,
+        except, on this machine, arrays from `shared_like`.
         """
 
     def share(self, count: int, unit: int) -> int:

@@ -78,6 +78,7 @@ class _Posterior:
 
 def _first_law(cells: Residuals) -> Law:
     squares = cells.squares.ravel()
+    # Not np.median, which makes every forked worker import numpy.ma.
     narrow = 1.5 * float(np.partition(squares, len(squares) // 2)[len(squares) // 2]) + 1e-7
     wide = max(9 * narrow, 4 * float(squares.mean()))
     per_detail = 0.2 * narrow / (float(cells.detail.mean()) + narrow)

@@ -19,6 +19,7 @@ from smpca_cli.methods.subspace import Subspace
 
 TRAINING_CELLS = 10_000_000  # 200 colour faces of 128 x 128
 TRAINING_IMAGES = 1000
+TRAINING_TASKS = 40
 TILE, TILE_MARGIN = 384, 16
 
 Reader = Callable[[int], Array]
@@ -91,7 +92,7 @@ def _value_range(samples: Sequence[Array], bounded: bool) -> tuple[float, float]
 def _pseudo_images(
     images: list[Array], rough: Filter | None, bounded: bool, runner: Runner
 ) -> tuple[list[Array], float]:
-    """Pseudo-images of the quieter images, and their mean noise variance."""
+    """Pseudo-images of the quieter images, and their mean noise variance. `runner` must be local."""
     pseudos = shared_like(images)
 
     def fill(span: range) -> list[float]:
@@ -102,10 +103,10 @@ def _pseudo_images(
             variances.append(pseudo.variance)
         return variances
 
-    variances = np.concatenate(list(runner.map_apart(fill, split(range(len(images)), ceil(len(images) / 40)))))
+    spans = split(range(len(images)), ceil(len(images) / TRAINING_TASKS))
+    variances = np.concatenate(list(runner.map_apart(fill, spans)))
     # Far noisier images would only blur what the others teach. Nearly clean ones all count as alike.
-    lower_quartile = np.sort(variances)[ceil((len(images) - 1) / 4)]
-    quiet = np.flatnonzero(variances <= 3 * max(lower_quartile, 1e-5))
+    quiet = np.flatnonzero(variances <= 3 * max(np.quantile(variances, 0.25, method="higher"), 1e-5))
     sizes = [images[index].size for index in quiet]
     return [pseudos[index] for index in quiet], float(np.average(variances[quiet], weights=sizes))
 

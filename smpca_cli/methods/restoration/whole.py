@@ -12,6 +12,8 @@ from smpca_cli.algebra.tensors import Array, Shape, expand, mode_product, per_sa
 from smpca_cli.methods.engine import Centring, initial_bases
 from smpca_cli.methods.restoration.loop import box_mean
 
+FAINTEST = 0.15  # of the noise variance: a prediction leaves out weaker rows and columns of the core
+
 
 @dataclass(frozen=True)
 class WholeFilter:
@@ -34,8 +36,8 @@ class WholeFilter:
         """The same shrinkage on only the rows and columns that matter: few, in the colour directions."""
         down, across, colour = self.bases
         planes, freedom = mode_product((image - self.center)[None], colour, 2), 0.0
-        for plane, signal, peaks in zip(planes[0], self.signal, self._peaks, strict=True):
-            rows, columns = (np.count_nonzero(peak > 0.15 * variance) for peak in peaks)
+        for plane, signal, strengths in zip(planes[0], self.signal, self._strengths, strict=True):
+            rows, columns = (np.count_nonzero(strength > FAINTEST * variance) for strength in strengths)
             left, right, kept = down[:, :rows], across[:, :columns], signal[:rows, :columns]
             gain = kept / (kept + np.float32(variance))
             np.matmul(left @ (left.T @ plane @ right * gain), right.T, out=plane)
@@ -43,7 +45,7 @@ class WholeFilter:
         return self.center + mode_product(planes, colour.T, 2)[0], freedom / image.size
 
     @cached_property
-    def _peaks(self) -> list[tuple[Array, Array]]:
+    def _strengths(self) -> list[tuple[Array, Array]]:
         """For each channel direction, the strength of each row and each column of the core, at its start."""
         return [(plane[:, :16].mean(axis=1), plane[:16].mean(axis=0)) for plane in self.signal]
 

@@ -14,8 +14,8 @@ from skimage import data
 from smpca_cli import SMPCA, contaminate, load_images, psnr
 from smpca_cli.algebra.runners import Inline
 from smpca_cli.algebra.samples import Samples
+from smpca_cli.machine.cluster import LARGEST_TASK
 from smpca_cli.methods.engine import Centring, update_mode
-from smpca_cli.workflows.cluster import LARGEST_TASK
 
 BUDGET = ("--max-memory", "400MB")
 RANKS = ("--rank", "20,15,3")

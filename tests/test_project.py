@@ -11,20 +11,22 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, write_images
 
-BELOW = {
-    "commands": {"workflows", "files", "methods", "algebra"},
-    "api": {"workflows", "files", "methods", "algebra"},
-    "workflows": {"files", "methods", "algebra"},
-    "files": {"algebra"},
-    "methods": {"algebra"},
-    "algebra": set(),
+# From the bottom up: a layer may import those before it, except the ones that it has no business with.
+LAYERS = ["algebra", "methods", "restoration", "files", "machine", "datasets", "models", "records", "reports"]
+LAYERS += ["workflows", "studies", "api", "commands"]
+APART = {
+    "files": {"methods", "restoration"},
+    "machine": {"methods", "restoration", "files"},
+    "datasets": {"restoration"},
+    "commands": {"api"},
 }
+BELOW = {layer: set(LAYERS[:place]) - APART.get(layer, set()) for place, layer in enumerate(LAYERS)}
 
 
 @pytest.mark.parametrize("layer", BELOW)
 def test_imports_point_down_and_only_commands_print(layer):
     barred = {"bm3d", "tensorly"} | ({"typer", "rich"} if layer != "commands" else set())
-    barred |= {"pathlib", "PIL"} if layer in ("methods", "algebra") else set()
+    barred |= {"pathlib", "PIL"} if layer in ("restoration", "methods", "algebra") else set()
     files = list((ROOT / "smpca_cli" / layer).rglob("*.py"))
     assert files
     for file in files:

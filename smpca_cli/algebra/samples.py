@@ -26,6 +26,11 @@ def split(indices: range, size: int) -> list[range]:
     return [indices[start : start + size] for start in range(0, len(indices), size)]
 
 
+def spread_out(count: int, most: int) -> list[int]:
+    """At most `most` indices from all over range(count): the same ones every time."""
+    return sorted(np.random.default_rng(0).permutation(count)[:most].tolist())
+
+
 @dataclass
 class Batch:
     data: Array

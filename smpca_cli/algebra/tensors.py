@@ -36,6 +36,11 @@ def mode_sizes(stored: Shape) -> Shape:
     return (*stored[1:], stored[0]) if len(stored) >= 3 else stored
 
 
+def is_image(shape: Shape) -> bool:
+    """Whether a stored sample is a gray or colour image, which restoration needs."""
+    return len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 3))
+
+
 def mode_product(batch: Array, matrix: Array, mode: int) -> Array:
     """Contract `mode` with the rows of `matrix`; its columns become the mode."""
     axis = axis_of(mode, batch.ndim - 1)

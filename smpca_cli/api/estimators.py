@@ -17,11 +17,11 @@ from smpca_cli.algebra.tensors import Array, Shape, from_storage
 from smpca_cli.api.axes import as_given, as_numbers, samples_first
 from smpca_cli.errors import SmpcaError
 from smpca_cli.files.picture import LoadOptions
-from smpca_cli.methods.model import Model, fit_model, takes_missing
+from smpca_cli.machine.resources import usable_cores
 from smpca_cli.methods.subspace import FitSettings
+from smpca_cli.models.model import Model, fit_model, takes_missing
+from smpca_cli.models.model_file import load_model, save_model
 from smpca_cli.workflows.fitting import check_modes
-from smpca_cli.workflows.model_file import load_model, save_model
-from smpca_cli.workflows.resources import usable_cores
 
 
 class _NotFitted(SmpcaError, AttributeError):

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpca_cli.algebra.runners import INLINE, cores
-from smpca_cli.algebra.tensors import Array
+from smpca_cli.algebra.tensors import Array, is_image
 from smpca_cli.api.axes import as_given, as_pixels, in_unit_range, samples_first
+from smpca_cli.datasets.loading import Source, Use, load
 from smpca_cli.errors import SmpcaError
 from smpca_cli.files.picture import LoadOptions
+from smpca_cli.machine.resources import usable_cores
+from smpca_cli.machine.session import Feedback, Session
 from smpca_cli.methods import metrics
 from smpca_cli.methods.contamination import Contamination
-from smpca_cli.methods.restoration.restorer import fit_patch_restorer, fit_whole_restorer, is_image
-from smpca_cli.workflows.loading import Source, Use, load
-from smpca_cli.workflows.resources import usable_cores
-from smpca_cli.workflows.session import Feedback, Session
+from smpca_cli.restoration.restorer import fit_patch_restorer, fit_whole_restorer
 
 
 class _WarnOfSkips(Feedback):

@@ -13,8 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 from smpca_cli.files.text import printable
-from smpca_cli.workflows.session import Feedback, Step
-from smpca_cli.workflows.wording import cell, heading
+from smpca_cli.machine.session import Feedback, Step
+from smpca_cli.reports.wording import cell, heading
 
 UNLIMITED = 10_000
 ROWS_A_TABLE = 2000  # rich lays a table out in memory, so a long one is printed in parts

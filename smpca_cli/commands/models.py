@@ -73,8 +73,8 @@ def inspect(
     from smpca_cli.commands.results import print_for_scripts
     from smpca_cli.files.atomic import check_targets, write_bytes
     from smpca_cli.methods.outliers import CUTOFF, DISTANCES
+    from smpca_cli.models.model_file import load_model
     from smpca_cli.workflows.inspection import rank_outliers, summary
-    from smpca_cli.workflows.model_file import load_model
 
     kind, plots, ranking = plot and o.plot_kind(plot), [plot] if plot else [], None
     if images is None:
@@ -88,7 +88,7 @@ def inspect(
             job.check([], dataset)
             ranking = rank_outliers(session, dataset, fitted)
     if plot and kind:
-        from smpca_cli.workflows.plots import model_figure
+        from smpca_cli.reports.plots import model_figure
 
         write_bytes(plot, model_figure(fitted.method, fitted.subspace, ranking, kind))
 

@@ -12,14 +12,14 @@ from smpca_cli.commands.parsers import METHODS, parse_choices, parse_memory, par
 from smpca_cli.errors import UsageError
 
 if TYPE_CHECKING:
+    from smpca_cli.datasets.destination import Output
+    from smpca_cli.datasets.loading import Source
     from smpca_cli.files.picture import LoadOptions
+    from smpca_cli.machine.session import Session
     from smpca_cli.methods.contamination import Contamination
     from smpca_cli.methods.subspace import FitSettings
-    from smpca_cli.workflows.destination import Output
     from smpca_cli.workflows.fitting import FitRequest
     from smpca_cli.workflows.jobs import Job
-    from smpca_cli.workflows.loading import Source
-    from smpca_cli.workflows.session import Session
 
 METHOD, NOISE, LOADING, OUTPUT, MACHINE = "Method", "Added noise", "Loading", "Output", "Machine"
 
@@ -121,8 +121,8 @@ class Loading:
         return LoadOptions(self.scale, None if self.size is None else parse_size(self.size), self.gray)
 
     def source(self, path: Path) -> "Source":
-        from smpca_cli.files.discovery import split_path_list
-        from smpca_cli.workflows.loading import Source
+        from smpca_cli.datasets.discovery import split_path_list
+        from smpca_cli.datasets.loading import Source
 
         listed = None
         if str(path) == "-":
@@ -141,7 +141,7 @@ class Writing:
     skip_existing: SkipExisting = False
 
     def output(self, path: Path | None) -> "Output":
-        from smpca_cli.workflows.destination import Output
+        from smpca_cli.datasets.destination import Output
 
         return Output(path, self.format and self.format.value, self.force, self.skip_existing)
 
@@ -179,7 +179,7 @@ class Machine:
 
     def session(self) -> "Session":
         from smpca_cli.commands.console import TerminalFeedback
-        from smpca_cli.workflows.session import Session
+        from smpca_cli.machine.session import Session
 
         memory = None if self.max_memory is None else parse_memory(self.max_memory)
         feedback = TerminalFeedback()

@@ -9,10 +9,10 @@ from smpca_cli.commands.console import print_table, say
 from smpca_cli.commands.options import Printing, Showing
 from smpca_cli.files.atomic import write_bytes
 from smpca_cli.files.text import csv_text, json_text
+from smpca_cli.records.outcome import NOISE, SCORES, Outcome, Record
+from smpca_cli.reports.sheets import examples, sheet
+from smpca_cli.reports.wording import rank_caption, score_columns
 from smpca_cli.workflows.jobs import Job
-from smpca_cli.workflows.outcome import NOISE, SCORES, Outcome, Record
-from smpca_cli.workflows.sheets import examples, sheet
-from smpca_cli.workflows.wording import rank_caption, score_columns
 
 
 def print_for_scripts(printing: Printing, whole: Record, records: Sequence[Record], columns: Sequence[str]) -> bool:
@@ -29,7 +29,7 @@ def _write_pictures(outcome: Outcome, showing: Showing) -> None:
     if showing.sheet:
         write_bytes(showing.sheet, sheet([example.panels for example in shown]))
     if showing.report:
-        from smpca_cli.workflows.report import html_report
+        from smpca_cli.reports.page import html_report
 
         write_bytes(showing.report, html_report(outcome, shown, shlex.join(["smpca", *sys.argv[1:]])))
 

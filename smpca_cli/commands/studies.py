@@ -44,7 +44,7 @@ def simulation(
     from smpca_cli.commands.results import print_for_scripts
     from smpca_cli.files.atomic import check_targets, write_bytes
     from smpca_cli.methods.simulation import LAWS, RANKS
-    from smpca_cli.workflows.simulation_study import Simulation, contribution_spectra, run_simulation
+    from smpca_cli.studies.simulation import Simulation, contribution_spectra, run_simulation
 
     counts = parse_numbers("--samples", samples, 20_000)
     if not all(count >= 2 and count.is_integer() for count in counts):
@@ -64,7 +64,7 @@ def simulation(
     with Machine(jobs=jobs).session() as session:
         records = run_simulation(session, study)
     if plot and kind:
-        from smpca_cli.workflows.plots import rank_curves
+        from smpca_cli.reports.plots import rank_curves
 
         write_bytes(plot, rank_curves(contribution_spectra(study), RANKS, kind))
     whole, columns = {"reps": reps, "per": per.value, "seed": seed, "results": records}, list(records[0])
@@ -99,8 +99,8 @@ def faces(
     """
     from smpca_cli.commands.console import print_table, say
     from smpca_cli.commands.results import print_for_scripts
-    from smpca_cli.workflows.face_study import COLUMNS, FaceStudy, run_face_study
-    from smpca_cli.workflows.wording import cell
+    from smpca_cli.reports.wording import cell
+    from smpca_cli.studies.faces import COLUMNS, FaceStudy, run_face_study
 
     methods = [name for name in parse_choices("--method", method, METHODS) if not (plain and name == "patch")]
     if not methods:

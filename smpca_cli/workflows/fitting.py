@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 from time import perf_counter
 
 from smpca_cli.algebra.samples import Samples
-from smpca_cli.algebra.tensors import mode_sizes
+from smpca_cli.algebra.tensors import is_image, mode_sizes
+from smpca_cli.datasets.dataset import Dataset
+from smpca_cli.datasets.loading import Use
 from smpca_cli.errors import SmpcaError, UsageError, shape_text
 from smpca_cli.files.limits import LONGEST_MODE
-from smpca_cli.methods.model import ESTIMATORS, Model, fit_model, takes_missing
+from smpca_cli.machine.session import Session
 from smpca_cli.methods.ranks import check_ranks
-from smpca_cli.methods.restoration.restorer import fit_patch_restorer, fit_whole_restorer, is_image
 from smpca_cli.methods.subspace import FitSettings
-from smpca_cli.workflows.dataset import Dataset
-from smpca_cli.workflows.loading import Use
-from smpca_cli.workflows.session import Session
+from smpca_cli.models.model import ESTIMATORS, Model, fit_model, takes_missing
+from smpca_cli.restoration.restorer import fit_patch_restorer, fit_whole_restorer
 
 
 @dataclass(frozen=True)

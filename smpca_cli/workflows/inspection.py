@@ -1,20 +1,19 @@
 """What is in a model, and which samples of a folder lie far from it."""
 
-from dataclasses import dataclass
 from functools import partial
 from math import prod
 
 import numpy as np
 
-from smpca_cli.algebra.tensors import Array
+from smpca_cli.algebra.samples import spread_out
+from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.errors import SmpcaError
-from smpca_cli.methods.model import ADDITION, ESTIMATORS, Model
-from smpca_cli.methods.outliers import CUTOFF, DISTANCES, FEWEST_SAMPLES, Typical, pattern_of, robust_scores
-from smpca_cli.methods.restoration.patches import PatchFilter
-from smpca_cli.methods.restoration.restorer import spread_out
-from smpca_cli.workflows.dataset import Dataset
-from smpca_cli.workflows.outcome import Record
-from smpca_cli.workflows.session import Session
+from smpca_cli.machine.session import Session
+from smpca_cli.methods.outliers import FEWEST_SAMPLES, Typical, pattern_of, robust_scores
+from smpca_cli.models.model import ADDITION, ESTIMATORS, Model
+from smpca_cli.records.outcome import Record
+from smpca_cli.records.ranking import Ranking
+from smpca_cli.restoration.filters.patches import PatchFilter
 
 MOST_TYPICAL = 2000  # samples from which to learn what is typical
 
@@ -41,21 +40,6 @@ def summary(model: Model) -> Record:
     if model.restorer and isinstance(model.restorer.filter, PatchFilter):
         record |= {"compression_ratio": None, "clusters": len(model.restorer.filter.mixture.shares)}
     return record
-
-
-@dataclass(frozen=True)
-class Ranking:
-    names: list[str]
-    scores: Array  # (sample, distance), standardised
-
-    def records(self) -> list[Record]:
-        """Most outlying first. A sample's score is the largest of its standardised distances."""
-        largest = self.scores.max(axis=1)
-        return [
-            {"path": self.names[i], "score": float(largest[i]), "outlier": bool(largest[i] > CUTOFF)}
-            | dict(zip(DISTANCES, self.scores[i].tolist(), strict=True))
-            for i in np.argsort(-largest, kind="stable")
-        ]
 
 
 def rank_outliers(session: Session, dataset: Dataset, model: Model) -> Ranking:

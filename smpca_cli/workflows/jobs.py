@@ -10,25 +10,25 @@ from time import perf_counter
 
 import numpy as np
 
-from smpca_cli.algebra.tensors import Array, Shape, mode_sizes
+from smpca_cli.algebra.tensors import Array, Shape, is_image, mode_sizes
+from smpca_cli.datasets.dataset import Dataset
+from smpca_cli.datasets.destination import Output, plan_destination, targets
+from smpca_cli.datasets.loading import Source, Use, load
+from smpca_cli.datasets.pairing import paired
 from smpca_cli.errors import SmpcaError, UsageError
 from smpca_cli.files.atomic import check_targets, write_bytes
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.files.stacks import stack_writer
+from smpca_cli.machine.session import Session
 from smpca_cli.methods.contamination import Contamination
-from smpca_cli.methods.model import ADDITION, ESTIMATORS, Model
-from smpca_cli.methods.restoration.restorer import is_image
 from smpca_cli.methods.subspace import FitSettings
-from smpca_cli.workflows.dataset import Dataset
-from smpca_cli.workflows.destination import Output, plan_destination, targets
+from smpca_cli.models.model import ADDITION, ESTIMATORS, Model
+from smpca_cli.models.model_file import load_model, save_model
+from smpca_cli.records.outcome import Outcome
+from smpca_cli.records.rows import Row
+from smpca_cli.reports.sheets import require_pictures
 from smpca_cli.workflows.fitting import FitRequest, Fitted, check_request, fit_all, suited_to
-from smpca_cli.workflows.loading import Source, Use, load
-from smpca_cli.workflows.model_file import load_model, save_model
-from smpca_cli.workflows.outcome import Outcome
-from smpca_cli.workflows.pairing import paired
-from smpca_cli.workflows.processing import Row, process
-from smpca_cli.workflows.session import Session
-from smpca_cli.workflows.sheets import require_pictures
+from smpca_cli.workflows.processing import process
 
 
 @dataclass(frozen=True)

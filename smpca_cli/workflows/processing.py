@@ -14,48 +14,14 @@ import numpy as np
 from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.samples import split
 from smpca_cli.algebra.tensors import Array
+from smpca_cli.datasets.dataset import Dataset, Item, Reader
+from smpca_cli.datasets.destination import ImageFiles, StackFile
 from smpca_cli.files.stacks import stack_writer
+from smpca_cli.machine.session import Session
 from smpca_cli.methods.metrics import score
-from smpca_cli.methods.model import Model
-from smpca_cli.methods.restoration.loop import NoiseEstimate
-from smpca_cli.workflows.dataset import Dataset, Item, Reader
-from smpca_cli.workflows.destination import Destination, ImageFiles, StackFile
-from smpca_cli.workflows.session import Session
+from smpca_cli.records.rows import MEASURES, Row
 
-# What is measured of one row on one sample; NaN where it does not apply.
-MEASURES = (
-    "arpe",
-    "psnr",
-    "ssim",
-    "sigma",
-    "outlier_share",
-    "outlier_scale",
-    "removed",
-    "seconds",
-    "written",
-)
 CELLS_A_TASK = 200_000
-
-
-@dataclass(frozen=True)
-class Row:
-    """One way to turn the observed samples into a result. With no model, the result is the input."""
-
-    name: str
-    origin: str = ""
-    model: Model | None = None
-    restores: bool = False
-    fit_seconds: float = 0.0
-    destination: Destination | None = None
-
-    def produce(self, observed: Array, bounded: bool, runner: Runner = INLINE) -> tuple[Array, NoiseEstimate | None]:
-        if self.model is None:
-            return observed, None
-        if self.restores and self.model.restorer:
-            result, noise = self.model.restorer.restore(observed, bounded, runner)
-        else:
-            result, noise = self.model.projection(observed[None])[0].astype(observed.dtype, copy=False), None
-        return np.clip(result, 0, 1, out=result) if bounded else result, noise
 
 
 @dataclass(frozen=True)

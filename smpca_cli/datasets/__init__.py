@@ -1,0 +1,1 @@
+"""Finding, pairing, loading and naming a job's samples and outputs."""

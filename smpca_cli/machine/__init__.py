@@ -1,0 +1,1 @@
+"""Cores, memory, caches, threads and Dask."""

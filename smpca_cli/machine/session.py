@@ -1,0 +1,86 @@
+"""The machine side of one job: who runs its tasks, within what memory, and who hears of its progress."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Self, TypeVar
+
+from smpca_cli.algebra.runners import Runner, cores
+from smpca_cli.errors import SmpcaError, bytes_text
+from smpca_cli.machine.cache import Cache, DiskCache, check_cache_space
+from smpca_cli.machine.resources import default_budget, usable_cores
+
+if TYPE_CHECKING:
+    from smpca_cli.machine.cluster import Cluster
+
+Step = TypeVar("Step")
+
+# Needs below this are lost in the interpreter's own size, and are never refused.
+NEGLIGIBLE_BYTES = 64_000_000
+
+
+class Feedback:
+    """Silent. The command line gives one that shows progress and notes."""
+
+    def note(self, text: str) -> None:
+        pass
+
+    def stage(self, label: str) -> None:
+        pass
+
+    def track(self, steps: Iterable[Step], label: str, total: int) -> Iterator[Step]:
+        return iter(steps)
+
+
+class Session(ExitStack):
+    def __init__(
+        self,
+        feedback: Feedback | None = None,
+        jobs: int | None = None,
+        max_memory: int | None = None,
+        scheduler: str | None = None,
+        may_fork: bool = False,
+    ) -> None:
+        super().__init__()
+        self.feedback = feedback or Feedback()
+        self.jobs = jobs or usable_cores()
+        self.budget = max_memory or default_budget()
+        self.cluster: Cluster | None = None
+        self._scheduler, self._may_fork = scheduler, may_fork
+        self._held = 0
+
+    def __enter__(self) -> Self:
+        if self._scheduler is not None:
+            from smpca_cli.machine.cluster import connect
+
+            self.cluster = self.enter_context(connect(self._scheduler))
+        self.local = self.enter_context(cores(self.jobs, self._may_fork))
+        return self
+
+    @property
+    def runner(self) -> Runner:
+        """For work over all the samples. `local` is for work on this machine whatever happens."""
+        return self.cluster or self.local
+
+    def require(self, size: int, what: str, mend: str) -> None:
+        if size > max(self.budget, NEGLIGIBLE_BYTES):
+            raise SmpcaError(
+                f"{what} needs about {bytes_text(size)}, over the memory budget of {bytes_text(self.budget)}. "
+                f"Raise --max-memory, or {mend}."
+            )
+
+    def reserve_per_task(self, size: int) -> None:
+        """Run only as many tasks at once as half the budget holds."""
+        self.require(size, "One image", "shrink the images with --scale or --size")
+        jobs = max(1, min(self.jobs, max(self.budget // 2, NEGLIGIBLE_BYTES) // size))
+        if jobs < self.jobs:
+            self.jobs, self.local = jobs, self.enter_context(cores(jobs, self._may_fork))
+
+    def new_cache(self, in_memory: int, on_disk: int) -> Cache:
+        """A cache in memory while all such take under half the budget; past that, on disk."""
+        if self.cluster is not None:
+            return self.cluster.new_cache()
+        if self._held + in_memory <= self.budget // 2:
+            self._held += in_memory
+            return {}
+        check_cache_space(on_disk)
+        return DiskCache()

@@ -1,0 +1,1 @@
+"""A fitted model, which joins a subspace and a restorer, and its file."""

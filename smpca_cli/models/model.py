@@ -1,0 +1,67 @@
+"""The catalogue of methods, and a fitted model of any of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from smpca_cli.algebra.samples import Samples
+from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.errors import SmpcaError
+from smpca_cli.methods.engine import fit_mpca, fit_smpca
+from smpca_cli.methods.rompca import fit_rompca, robust_cores
+from smpca_cli.methods.subspace import FitSettings, Subspace
+from smpca_cli.methods.tpca_lp import fit_tpca_lp
+from smpca_cli.restoration.restorer import Restorer
+
+ADDITION = "this project's addition"
+
+
+@dataclass(frozen=True)
+class Estimator:
+    fit: Callable[[Samples, FitSettings], Subspace]
+    origin: str
+    copies: int = 0  # of the whole tensor that it holds at once; 0 if it streams
+    takes_missing: bool = False
+
+
+ESTIMATORS = {
+    "smpca": Estimator(fit_smpca, "the paper's method"),
+    "mpca": Estimator(fit_mpca, "rival"),
+    "rompca": Estimator(fit_rompca, "rival, reimplemented", copies=9, takes_missing=True),
+    "tpca-lp": Estimator(fit_tpca_lp, "rival, reimplemented", copies=6),
+}
+
+
+def takes_missing(method: str) -> bool:
+    return method in ESTIMATORS and ESTIMATORS[method].takes_missing
+
+
+@dataclass(frozen=True)
+class Model:
+    method: str
+    n_samples: int
+    rank_rule: str
+    subspace: Subspace  # for `patch`, that of the patches
+    restorer: Restorer | None = None
+    p: float | None = None
+
+    @property
+    def restoration_ranks(self) -> Shape:
+        """Restoration keeps every direction, unless the user's ranks confine it."""
+        return self.subspace.ranks if self.restorer and self.restorer.confined else self.subspace.sizes
+
+    def cores(self, batch: Array) -> Array:
+        return robust_cores(self.subspace, batch) if self.method == "rompca" else self.subspace.project(batch)
+
+    def projection(self, batch: Array) -> Array:
+        """The method's textbook reconstruction."""
+        return self.subspace.expand(self.cores(batch))
+
+
+def fit_model(method: str, samples: Samples, settings: FitSettings) -> Model:
+    if samples.count < 2:
+        raise SmpcaError(
+            f"{method} learns from the differences between samples, and got only {samples.count} sample. "
+            "Give more, or clean a single image with `smpca denoise` (without --fast)."
+        )
+    subspace = ESTIMATORS[method].fit(samples, settings)
+    return Model(method, samples.count, settings.rank_rule, subspace, p=settings.p if method == "tpca-lp" else None)

@@ -1,0 +1,1 @@
+"""What jobs return, for tables, JSON and reports."""

@@ -1,0 +1,68 @@
+"""What a pass over the samples found, as plain records for tables, JSON and reports."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.datasets.dataset import Dataset
+from smpca_cli.records.rows import MEASURES, Row
+
+Record = dict[str, Any]
+SCORES = ("arpe", "psnr", "ssim")
+NOISE = ("sigma", "outlier_share", "outlier_scale")
+LEVEL_RATIO = 2.5  # between the sigmas of neighbouring noise levels
+
+
+@dataclass(frozen=True)
+class Outcome:
+    dataset: Dataset
+    reference: Dataset | None
+    rows: Sequence[Row]
+    measures: Array
+
+    def measure(self, name: str) -> Array:
+        """(sample, row)."""
+        return self.measures[..., MEASURES.index(name)]
+
+    @property
+    def featured(self) -> int:
+        """The row to show in pictures: the patch restoration, else the other, else the first model's."""
+        rows = self.rows
+        return max(range(len(rows)), key=lambda n: (rows[n].name == "patch", rows[n].restores, bool(rows[n].model)))
+
+    def results(self) -> list[Record]:
+        if self.reference is None:
+            return []
+        records = []
+        for number, row in enumerate(self.rows):
+            record: Record = {"name": row.name} | {s: float(self.measure(s)[:, number].mean()) for s in SCORES}
+            if row.model:
+                record["origin"] = row.origin
+                record["ranks"] = list(row.model.restoration_ranks if row.restores else row.model.subspace.ranks)
+                record["rank_rule"] = row.model.rank_rule
+                record["seconds"] = row.fit_seconds + float(np.nansum(self.measure("seconds")[:, number]))
+            records.append(record)
+        return records
+
+    def per_image(self) -> Iterator[Record]:
+        for item, measures in zip(self.dataset.items, self.measures, strict=True):
+            for row, measured in zip(self.rows, measures, strict=True):
+                yield {"name": row.name, "path": item.name} | dict(zip(SCORES, measured[:3].tolist(), strict=True))
+
+    def noise_levels(self) -> list[Record]:
+        """The median estimate in each group of images with a like noise level, quietest first."""
+        estimates = np.column_stack([self.measure(name)[:, self.featured] for name in NOISE])
+        estimates = estimates[~np.isnan(estimates[:, 0])]
+        if not len(estimates):
+            return []
+        sigmas = np.log(np.maximum(estimates[:, 0], 0.003))
+        levels = np.round((sigmas - np.quantile(sigmas, 0.5, method="lower")) / np.log(LEVEL_RATIO))
+        groups = (estimates[levels == level] for level in np.unique(levels))
+        return [{"images": len(g)} | dict(zip(NOISE, np.median(g, axis=0).tolist(), strict=True)) for g in groups]
+
+    @property
+    def written(self) -> int:
+        return int(np.nansum(self.measure("written")))

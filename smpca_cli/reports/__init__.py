@@ -1,0 +1,1 @@
+"""Plots, sheets and the HTML page."""

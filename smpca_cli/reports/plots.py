@@ -1,0 +1,125 @@
+"""Figures, drawn with matplotlib and returned as the bytes of a file."""
+
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from smpca_cli.algebra.tensors import Array, Shape, is_image
+from smpca_cli.files.text import printable
+from smpca_cli.methods.outliers import CUTOFF
+from smpca_cli.methods.ranks import cumulative_contribution
+from smpca_cli.methods.subspace import Subspace
+from smpca_cli.records.outcome import Record
+from smpca_cli.records.ranking import Ranking
+from smpca_cli.reports.sheets import panel
+
+Spectra = Mapping[str, Sequence[Array]]
+
+
+def _rendered(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a file name in a script that the font lacks
+        figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()
+
+
+def _draw_curves(axes: Sequence[Any], spectra: Spectra, ranks: Shape) -> None:
+    for mode, (plot, rank) in enumerate(zip(axes, ranks, strict=True)):
+        for name, by_mode in spectra.items():
+            shares = cumulative_contribution(by_mode[mode])
+            plot.plot(np.arange(1, len(shares) + 1), shares, marker="." if len(shares) <= 40 else "", label=name)
+        plot.axvline(rank, color="0.3", linestyle="--", label="rank")
+        plot.set(title=f"Mode {mode}: rank {rank} of {len(shares)}", xlabel="Directions")
+        plot.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+        plot.ticklabel_format(axis="y", useOffset=False)
+        plot.grid(alpha=0.25)
+    axes[0].set_ylabel("Cumulative contribution")
+    axes[0].legend(loc="lower right")
+
+
+def rank_curves(spectra: Spectra, ranks: Shape, kind: str = "png") -> bytes:
+    figure = Figure(figsize=(3.6 * len(ranks), 3.1), layout="constrained")
+    _draw_curves(figure.subplots(1, len(ranks), squeeze=False)[0], spectra, ranks)
+    return _rendered(figure, kind)
+
+
+def _draw_center(plot: Any, center: Array) -> None:
+    plot.set_title("Centre")
+    if center.ndim == 1:
+        plot.plot(center)
+        return
+    plot.set_axis_off()
+    if is_image(center.shape) and center.min() > -0.05 and center.max() < 1.05:
+        step = -(-max(center.shape) // 256)
+        plot.imshow(panel(center[..., ::step, ::step]))
+    else:
+        plot.imshow(center.reshape(-1, *center.shape[-2:]).mean(axis=0), cmap="gray")
+
+
+def _draw_outliers(plot: Any, ranking: Ranking) -> None:
+    inside, outside = np.maximum(ranking.scores[:, 0], ranking.scores[:, 2]), ranking.scores[:, 1]
+    largest = ranking.scores.max(axis=1)
+    plot.scatter(inside, outside, s=12, c=np.where(largest > CUTOFF, "tab:red", "tab:blue"), rasterized=True)
+    named = np.argsort(-largest)[: min(5, int((largest > CUTOFF).sum()))]
+    for number, index in enumerate(named, 1):
+        plot.annotate(str(number), (inside[index], outside[index]), (2, 3), textcoords="offset points", fontsize=8)
+    key = "\n".join(f"{number} {printable(ranking.names[i])[-28:]}" for number, i in enumerate(named, 1))
+    plot.text(1.02, 1, key, transform=plot.transAxes, va="top", fontsize=8, parse_math=False)
+    plot.axvline(CUTOFF, color="0.3", linestyle="--")
+    plot.axhline(CUTOFF, color="0.3", linestyle="--")
+    plot.margins(0.12)
+    plot.set(title="Outlier map", xlabel="Score inside the subspace", ylabel="Score outside")
+
+
+def model_figure(name: str, subspace: Subspace, ranking: Ranking | None, kind: str) -> bytes:
+    """The curves above each mode's leading loadings, then the centre and, given one, the outlier map."""
+    order = len(subspace.ranks)
+    figure = Figure(figsize=(3.6 * order + 4.4, 6.8), layout="constrained")
+    axes = figure.subplots(2, order + 1, width_ratios=[3.6] * order + [4.4])
+    _draw_curves(axes[0, :order], {name: subspace.spectra}, subspace.ranks)
+    for mode, loading in enumerate(subspace.loadings):
+        lines = axes[1, mode].plot(loading[:, :4], marker="." if len(loading) <= 40 else "")
+        axes[1, mode].legend(lines, range(1, len(lines) + 1), ncols=4, fontsize=8, columnspacing=0.8)
+        axes[1, mode].set(title=f"Leading loadings of mode {mode}", xlabel="Position")
+        axes[1, mode].xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    _draw_center(axes[0, order], subspace.center)
+    if ranking:
+        _draw_outliers(axes[1, order], ranking)
+    else:
+        axes[1, order].plot(subspace.objective, marker=".")
+        axes[1, order].set(title="Objective", xlabel="Sweep")
+        axes[1, order].xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    return _rendered(figure, kind)
+
+
+def study_panels(results: Sequence[Record]) -> bytes:
+    """The paper's four panels: each criterion over the noise settings, one line a method."""
+    figure = Figure(figsize=(13, 8.5), layout="constrained")
+    settings = list(dict.fromkeys((r["sigma"], r["outlier_prob"], r["outlier_scale"]) for r in results))
+    titles = {
+        "arpe": "(a) ARPE, smaller is better",
+        "psnr": "(b) PSNR in dB, larger is better",
+        "ssim": "(c) SSIM, larger is better",
+        "seconds": "(d) Seconds to fit",
+    }
+    names = list(dict.fromkeys(record["name"] for record in results))
+    for plot, (key, title) in zip(figure.subplots(2, 2).flat, titles.items(), strict=True):
+        for name, marker in zip(names, "osD^v<>px*", strict=False):
+            records = [record for record in results if record["name"] == name]
+            added = records[0]["addition"]
+            label = name + (" (this project's addition)" if added else "")
+            plot.plot([r[key] for r in records], ls="--" if added else "-", marker=marker, mfc="none", label=label)
+        plot.set_xticks(
+            range(len(settings)), ["\n".join(f"{v:g}" for v in setting) for setting in settings], fontsize=8
+        )
+        plot.set(title=title, xlabel="sigma, outlier probability, outlier scale")
+        plot.set_yscale("log" if key == "seconds" else "linear")
+        plot.grid(alpha=0.25)
+    figure.legend(*plot.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return _rendered(figure, "png")

@@ -1,0 +1,61 @@
+"""How figures read, the same in the terminal and in a report."""
+
+from collections.abc import Sequence
+from math import isinf, isnan
+from typing import Any
+
+from smpca_cli.errors import shape_text
+from smpca_cli.files.text import printable
+from smpca_cli.models.model import ESTIMATORS
+
+_COLUMNS = {
+    "name": ("Result", ""),
+    "origin": ("What it is", ""),
+    "arpe": ("ARPE", ".4f"),
+    "psnr": ("PSNR (dB)", ".2f"),
+    "ssim": ("SSIM", ".4f"),
+    "seconds": ("Seconds", ".2f"),
+    "sigma": ("Sigma", ".3f"),
+    "outlier_share": ("Outlier share", ".2f"),
+    "outlier_scale": ("Outlier scale", ".1f"),
+    "n_samples": ("Samples", ""),
+    "retained": ("Share retained", ".2%"),
+    "compression_ratio": ("Compression ratio", ".1f"),
+    "f": ("f", "g"),
+    "p": ("p", "g"),
+    "see": ("SEE", ".4f"),
+    "see_se": ("Standard error", ".4f"),
+    "projector_distance": ("Projector distance", ".4f"),
+}
+_RULES = {
+    "auto": "auto (noise-aware, this project's addition)",
+    "given": "given",
+    "patch": "full, on patches",
+}
+
+
+def heading(key: str) -> str:
+    return _COLUMNS[key][0] if key in _COLUMNS else key.replace("_", " ").capitalize()
+
+
+def cell(key: str, value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        style = _COLUMNS[key][1] if key in _COLUMNS else ".2f"
+        return "undefined" if isnan(value) else "inf" if isinf(value) else format(value, style)
+    if key == "rank_rule":
+        return printable(_RULES.get(value, f"{value} (the paper's cumulative rule)"))
+    return shape_text(value) if isinstance(value, list) else printable(str(value))
+
+
+def score_columns(results: Sequence[dict[str, Any]]) -> list[str]:
+    modelled = any("ranks" in record for record in results)
+    return ["name", "arpe", "psnr", "ssim", *["ranks", "seconds", "origin"] * modelled]
+
+
+def rank_caption(results: Sequence[dict[str, Any]]) -> str:
+    rules = {record["rank_rule"] for record in results if record["name"] in ESTIMATORS and "ranks" in record}
+    return "".join(f"Rank rule: {cell('rank_rule', rule)}." for rule in rules)

@@ -1,0 +1,1 @@
+"""Removing noise that has been measured."""

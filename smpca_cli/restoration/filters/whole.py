@@ -1,0 +1,79 @@
+"""The whole-image filter: shrink each entry of the SMPCA core by signal / (signal + noise)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smpca_cli.algebra.centers import spatial_median
+from smpca_cli.algebra.runners import Runner
+from smpca_cli.algebra.samples import Batch, Samples
+from smpca_cli.algebra.tensors import Array, Shape, expand, mode_product, per_sample, project, squared_norms
+from smpca_cli.methods.engine import Centring, initial_bases
+from smpca_cli.restoration.loop import box_mean
+
+FAINTEST = 0.15  # of the noise variance: a prediction leaves out weaker rows and columns of the core
+
+
+@dataclass(frozen=True)
+class WholeFilter:
+    center: Array  # (channel, height, width)
+    bases: tuple[Array, ...]  # height, width, channel
+    signal: Array  # the variance of each core entry, in storage order
+
+    def apply(self, image: Array, variance: float, final: bool) -> tuple[Array, float]:
+        if not final:
+            return self._predict(image, variance)
+        core = project((image - self.center)[None], self.bases)[0]
+        # A quieter image shows detail that the training noise hid: measure it where the model has none.
+        hidden, counts = self._hidden
+        missing = np.maximum(squared_norms(core * hidden) / counts - variance, 0)
+        signal = self.signal + per_sample(missing, core)
+        gain = signal / (signal + np.float32(variance))
+        return self.center + expand((core * gain)[None], self.bases)[0], float(gain.sum()) / image.size
+
+    def _predict(self, image: Array, variance: float) -> tuple[Array, float]:
+        """The same shrinkage on only the rows and columns that matter: few, in the colour directions."""
+        down, across, colour = self.bases
+        planes, freedom = mode_product((image - self.center)[None], colour, 2), 0.0
+        for plane, signal, strengths in zip(planes[0], self.signal, self._strengths, strict=True):
+            rows, columns = (np.count_nonzero(strength > FAINTEST * variance) for strength in strengths)
+            left, right, kept = down[:, :rows], across[:, :columns], signal[:rows, :columns]
+            gain = kept / (kept + np.float32(variance))
+            np.matmul(left @ (left.T @ plane @ right * gain), right.T, out=plane)
+            freedom += float(gain.sum())
+        return self.center + mode_product(planes, colour.T, 2)[0], freedom / image.size
+
+    @cached_property
+    def _strengths(self) -> list[tuple[Array, Array]]:
+        """For each channel direction, the strength of each row and each column of the core, at its start."""
+        return [(plane[:, :16].mean(axis=1), plane[:16].mean(axis=0)) for plane in self.signal]
+
+    @cached_property
+    def _hidden(self) -> tuple[Array, Array]:
+        """Which core entries have no signal, and how many in each channel direction."""
+        hidden = (self.signal == 0).astype(np.float32)
+        return hidden, np.maximum(hidden.sum(axis=(1, 2)), 1)
+
+
+def _core_energy(batch: Batch, center: Array, bases: tuple[Array, ...]) -> Array:
+    return np.square(project(batch.data - center, bases)).sum(axis=0, dtype=np.float64)
+
+
+def fit_whole(images: Array, variance: float, ranks: Shape | None, runner: Runner) -> WholeFilter:
+    """Learn from pseudo-images whose noise has `variance`. Without `ranks`, every direction is kept."""
+    samples = Samples.in_memory(images, runner)
+    center = spatial_median(samples)
+    full = tuple(basis.astype(np.float32) for basis in initial_bases(samples, Centring(center, True))[1])
+    bases = tuple(np.ascontiguousarray(b[:, :r]) for b, r in zip(full, ranks or samples.sizes, strict=True))
+
+    # Weak entries are estimated poorly from few images, and are much like their neighbours in the core.
+    energy = samples.sum(_core_energy, center, bases) / max(samples.count - 1, 1)
+    smooth = box_mean(energy)
+    signal = np.where(smooth < 1.5 * variance, smooth, energy) - variance
+
+    # The centre keeps a share 1 / count of the noise: shrink that out as well.
+    core = project(center[None], full)[0]
+    local = box_mean(box_mean(core * core))
+    gain = np.maximum(1 - variance / samples.count / (local + 1e-20), 0)
+    return WholeFilter(expand((core * gain)[None], full)[0], bases, np.maximum(signal, 0).astype(np.float32))

@@ -56,7 +56,7 @@ def smpca(*arguments: object) -> str:
 def watched(*arguments: object) -> tuple[str, float, float]:
     """Run a command on Linux. Returns its output, its seconds, and its peak resident MB with its workers.
 
-    Mapped pages count. Pages that forked workers share count once.
+    Mapped pages count.
     """
     import psutil
 

@@ -60,7 +60,7 @@ def print_facts(facts: Mapping[str, Any]) -> None:
 
 
 class TerminalFeedback(Feedback):
-    """Bars are drawn by the working thread, so that no other thread is printing when workers fork."""
+    """Notes and progress bars on standard error."""
 
     def __init__(self) -> None:
         self._bars = Progress(

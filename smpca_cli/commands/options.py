@@ -183,8 +183,7 @@ class Machine:
 
         memory = None if self.max_memory is None else parse_memory(self.max_memory)
         feedback = TerminalFeedback()
-        # A Dask client has threads at work, which a fork must not copy.
-        session = Session(feedback, self.jobs, memory, self.scheduler, may_fork=self.scheduler is None)
+        session = Session(feedback, self.jobs, memory, self.scheduler)
         session.callback(feedback.close)
         return session
 

@@ -36,7 +36,7 @@ class DiskCache:
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile(prefix="smpca-")  # noqa: SIM115
         self._places: dict[Hashable, tuple[int, int]] = {}
-        self._lock, self._owner = Lock(), os.getpid()
+        self._lock = Lock()
 
     def get(self, key: Hashable) -> Any:
         if (place := self._places.get(key)) is None:
@@ -49,8 +49,6 @@ class DiskCache:
             return pickle.loads(self._file.read(size))
 
     def __setitem__(self, key: Hashable, value: Any) -> None:
-        if os.getpid() != self._owner:
-            return  # a forked worker shares the file, and only reads it
         data = pickle.dumps(value, protocol=5)
         try:
             with self._lock:

@@ -102,8 +102,6 @@ class Cluster:
         while futures:
             yield self._result(futures.popleft())
 
-    map_apart = map
-
     def _result(self, future: Any) -> Any:
         while True:
             try:

@@ -38,14 +38,13 @@ class Session(ExitStack):
         jobs: int | None = None,
         max_memory: int | None = None,
         scheduler: str | None = None,
-        may_fork: bool = False,
     ) -> None:
         super().__init__()
         self.feedback = feedback or Feedback()
         self.jobs = jobs or usable_cores()
         self.budget = max_memory or default_budget()
         self.cluster: Cluster | None = None
-        self._scheduler, self._may_fork = scheduler, may_fork
+        self._scheduler = scheduler
         self._held = 0
 
     def __enter__(self) -> Self:
@@ -53,7 +52,7 @@ class Session(ExitStack):
             from smpca_cli.machine.cluster import connect
 
             self.cluster = self.enter_context(connect(self._scheduler))
-        self.local = self.enter_context(cores(self.jobs, self._may_fork))
+        self.local = self.enter_context(cores(self.jobs))
         return self
 
     @property
@@ -73,7 +72,7 @@ class Session(ExitStack):
         self.require(size, "One image", "shrink the images with --scale or --size")
         jobs = max(1, min(self.jobs, max(self.budget // 2, NEGLIGIBLE_BYTES) // size))
         if jobs < self.jobs:
-            self.jobs, self.local = jobs, self.enter_context(cores(jobs, self._may_fork))
+            self.jobs, self.local = jobs, self.enter_context(cores(jobs))
 
     def new_cache(self, in_memory: int, on_disk: int) -> Cache:
         """A cache in memory while all such take under half the budget; past that, on disk."""

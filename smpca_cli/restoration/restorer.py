@@ -8,7 +8,7 @@ from math import ceil
 
 import numpy as np
 
-from smpca_cli.algebra.runners import INLINE, Runner, shared_like
+from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.samples import split, spread_out
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.methods.subspace import Subspace
@@ -60,7 +60,7 @@ class Restorer:
         tiles = [(slice(0, height), slice(0, width))] if whole else _tiles(height, width)
         censored = bounded and (self.offset, self.unit) == (0, 1)
         result, noises = np.empty_like(image), []
-        restored = runner.map_apart(partial(self._restore_tile, image, censored), tiles)
+        restored = runner.map(partial(self._restore_tile, image, censored), tiles)
         for (rows, columns), (estimate, noise) in zip(tiles, restored, strict=True):
             result[:, rows, columns] = estimate
             noises.append(noise)
@@ -83,7 +83,7 @@ def _pseudo_images(
     images: list[Array], rough: Filter | None, bounded: bool, runner: Runner
 ) -> tuple[list[Array], float]:
     """Pseudo-images of the quieter images, and their mean noise variance. `runner` must be local."""
-    pseudos = shared_like(images)
+    pseudos = [np.empty_like(image) for image in images]
 
     def fill(span: range) -> list[float]:
         variances = []
@@ -94,7 +94,7 @@ def _pseudo_images(
         return variances
 
     spans = split(range(len(images)), ceil(len(images) / TRAINING_TASKS))
-    variances = np.concatenate(list(runner.map_apart(fill, spans)))
+    variances = np.concatenate(list(runner.map(fill, spans)))
     # Far noisier images would only blur what the others teach. Nearly clean ones all count as alike.
     quiet = np.flatnonzero(variances <= 3 * max(np.quantile(variances, 0.25, method="higher"), 1e-5))
     sizes = [images[index].size for index in quiet]

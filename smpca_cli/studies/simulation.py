@@ -63,7 +63,7 @@ def _replicate(study: Simulation, task: tuple[Cell, range]) -> Array:
 def run_simulation(session: Session, study: Simulation) -> list[Record]:
     variants, cells = study.variants(), list(product(study.counts, study.laws, study.decays))
     tasks = list(product(cells, split(range(study.reps), REPS_A_TASK)))
-    done = session.feedback.track(session.runner.map_apart(partial(_replicate, study), tasks), "Simulating", len(tasks))
+    done = session.feedback.track(session.runner.map(partial(_replicate, study), tasks), "Simulating", len(tasks))
     figures = np.concatenate(list(done)).reshape(len(cells), study.reps, len(variants), 3)
     records = []
     for (count, law, f), of_cell in zip(cells, figures, strict=True):

@@ -76,7 +76,7 @@ def process(
     tasks = [pairs[span.start : span.stop] for span in split(range(len(pairs)), session.runner.share(len(pairs), unit))]
     # With few images, the cores share the tiles of each instead.
     few = len(pairs) < 2 * session.jobs and not session.cluster
-    results = map(replace(job, tile_runner=session.local), tasks) if few else session.runner.map_apart(job, tasks)
+    results = map(replace(job, tile_runner=session.local), tasks) if few else session.runner.map(job, tasks)
 
     measures = np.empty((len(pairs), len(rows), len(MEASURES)))
     with ExitStack() as stack:

@@ -27,13 +27,13 @@ def denoise(
     Example: smpca denoise noisy -o clean --report report.html
     """
     from smpca_cli.commands.results import show
-    from smpca_cli.workflows import jobs
+    from smpca_cli.workflows.denoise import denoise as run
 
     request = Fitting().request("smpca" if fast else "patch", plain=False)
     fields = showing.job_fields(scored=reference is not None)
     with machine.session() as session:
         job = make_job(session, images, loading, output=writing.output(output), reference=reference, **fields)
-        outcome = jobs.denoise(job, request)
+        outcome = run(job, request)
     show(job, outcome, showing)
 
 
@@ -56,13 +56,13 @@ def reconstruct(
     Example: smpca reconstruct model.npz noisy -o restored --reference clean
     """
     from smpca_cli.commands.results import show
-    from smpca_cli.workflows import jobs
+    from smpca_cli.workflows.reconstruct import reconstruct as run
 
     fields = showing.job_fields(scored=bool(reference or noise.contamination()))
     fields |= {"output": writing.output(output), "reference": reference, "model_path": model}
     with machine.session() as session:
         job = make_job(session, images, loading, noise, **fields)
-        outcome = jobs.reconstruct(job, plain)
+        outcome = run(job, plain)
     show(job, outcome, showing)
 
 
@@ -90,7 +90,8 @@ def evaluate(
     Example: smpca evaluate faces --contaminate --method smpca,mpca -o out
     """
     from smpca_cli.commands.results import show
-    from smpca_cli.workflows import jobs
+    from smpca_cli.workflows.compare import compare
+    from smpca_cli.workflows.evaluate import evaluate_methods, evaluate_model
 
     fits = method is not None or fitting != Fitting()
     if candidate and (fits or model or plain or output or noise.contamination()):
@@ -102,9 +103,9 @@ def evaluate(
     with machine.session() as session:
         job = make_job(session, clean, loading, noise, **fields)
         if candidate:
-            outcome = jobs.compare(job, candidate)
+            outcome = compare(job, candidate)
         else:
-            outcome = jobs.evaluate_model(job, plain) if model else jobs.evaluate_methods(job, request)
+            outcome = evaluate_model(job, plain) if model else evaluate_methods(job, request)
     show(job, outcome, showing)
 
 
@@ -122,12 +123,12 @@ def contaminate(
     Example: smpca contaminate faces -o noisy --sigma 0.1 --outlier-prob 0.2
     """
     from smpca_cli.commands.results import show
-    from smpca_cli.workflows import jobs
+    from smpca_cli.workflows.contaminate import contaminate as run
 
     noise.contaminate = True
     with machine.session() as session:
         job = make_job(session, images, loading, noise, output=writing.output(output))
-        outcome = jobs.contaminate(job)
+        outcome = run(job)
     show(job, outcome, Showing(json))
 
 

@@ -32,7 +32,7 @@ def fit(
     from smpca_cli.algebra.tensors import mode_sizes
     from smpca_cli.commands.console import print_facts, say
     from smpca_cli.commands.results import print_for_scripts
-    from smpca_cli.workflows import jobs
+    from smpca_cli.workflows.fit import fit as run
     from smpca_cli.workflows.inspection import summary
 
     request = fitting.request(method, plain)
@@ -40,7 +40,7 @@ def fit(
         raise UsageError("A model holds one method. Give one, or compare several with `smpca evaluate`.")
     with machine.session() as session:
         job = make_job(session, images, loading, noise, output=Writing(force=force).output(output))
-        fitted, dataset, load_seconds = jobs.fit(job, request)
+        fitted, dataset, load_seconds = run(job, request)
     seconds = {"load": load_seconds, "fit": fitted.fit_seconds, "restoration_fit": fitted.restoration_seconds}
     shape = dataset.common_shape()
     record = summary(fitted.model) | {"shape": shape and list(mode_sizes(shape))}
@@ -125,11 +125,11 @@ def transform(
     """
     from smpca_cli.commands.console import say
     from smpca_cli.commands.results import print_for_scripts
-    from smpca_cli.workflows import jobs
+    from smpca_cli.workflows.transform import transform as run
 
     with machine.session() as session:
         job = make_job(session, images, loading, output=Writing(force=force).output(output), model_path=model)
-        shape, order = jobs.transform(job)
+        shape, order = run(job)
     record = {"n_samples": shape[-1], "shape": shape, "output": str(output), "order": str(order)}
     if not print_for_scripts(Printing(json), record, [], []):
         say(f"Wrote cores of shape {shape_text(shape)} to {output}, and their order to {order}.")

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from smpca_cli.methods.contamination import Contamination
     from smpca_cli.methods.subspace import FitSettings
     from smpca_cli.workflows.fitting import FitRequest
-    from smpca_cli.workflows.jobs import Job
+    from smpca_cli.workflows.job import Job
 
 METHOD, NOISE, LOADING, OUTPUT, MACHINE = "Method", "Added noise", "Loading", "Output", "Machine"
 
@@ -189,6 +189,6 @@ class Machine:
 
 
 def make_job(session: "Session", path: Path, loading: Loading, noise: Noise | None = None, **fields: Any) -> "Job":
-    from smpca_cli.workflows.jobs import Job
+    from smpca_cli.workflows.job import Job
 
     return Job(session, loading.source(path), loading.options(), noise.contamination() if noise else None, **fields)

@@ -12,7 +12,7 @@ from smpca_cli.files.text import csv_text, json_text
 from smpca_cli.records.outcome import NOISE, SCORES, Outcome, Record
 from smpca_cli.reports.sheets import examples, sheet
 from smpca_cli.reports.wording import rank_caption, score_columns
-from smpca_cli.workflows.jobs import Job
+from smpca_cli.workflows.job import Job
 
 
 def print_for_scripts(printing: Printing, whole: Record, records: Sequence[Record], columns: Sequence[str]) -> bool:

@@ -24,8 +24,9 @@ from smpca_cli.records.outcome import SCORES, Outcome, Record
 from smpca_cli.records.rows import Row
 from smpca_cli.reports.sheets import example_panels, require_pictures, sheet
 from smpca_cli.workflows.fitting import FitRequest, check_request
-from smpca_cli.workflows.jobs import Job, fitted_rows
+from smpca_cli.workflows.job import Job
 from smpca_cli.workflows.processing import process
+from smpca_cli.workflows.steps import fitted_rows
 
 SETTING = ("sigma", "outlier_prob", "outlier_scale")
 COLUMNS = (*SETTING, "name", *SCORES, "seconds", "ranks", "origin")

@@ -1,0 +1,16 @@
+"""Write copies with added noise."""
+
+from smpca_cli.datasets.destination import plan_destination, targets
+from smpca_cli.datasets.loading import Use
+from smpca_cli.records.outcome import Outcome
+from smpca_cli.records.rows import Row
+from smpca_cli.workflows.job import Job
+from smpca_cli.workflows.steps import finish
+
+
+def contaminate(job: Job) -> Outcome:
+    assert job.output.path is not None
+    dataset = job.load(Use())
+    destination = plan_destination(job.session, dataset, job.output.path, job.output.format)
+    job.check(targets(destination, dataset), dataset)
+    return finish(job, dataset, [Row("contaminated", destination=destination)], None)

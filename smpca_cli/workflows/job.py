@@ -1,0 +1,76 @@
+"""What the user asked for, and the loading and checking that every job starts with."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from pathlib import Path
+
+from smpca_cli.datasets.dataset import Dataset
+from smpca_cli.datasets.destination import Output
+from smpca_cli.datasets.loading import Source, Use, load
+from smpca_cli.errors import SmpcaError
+from smpca_cli.files.atomic import check_targets
+from smpca_cli.files.picture import LoadOptions
+from smpca_cli.machine.session import Session
+from smpca_cli.methods.contamination import Contamination
+from smpca_cli.models.model import Model
+from smpca_cli.models.model_file import load_model
+from smpca_cli.reports.sheets import require_pictures
+from smpca_cli.workflows.fitting import suited_to
+
+
+@dataclass(frozen=True)
+class Job:
+    """What the user asked of the input and the output, the same for every command."""
+
+    session: Session
+    source: Source
+    options: LoadOptions = field(default_factory=LoadOptions)
+    noise: Contamination | None = None
+    output: Output = field(default_factory=Output)
+    reference: Path | None = None
+    extras: Sequence[Path] = ()  # reports and plots, written after the job
+    shows_pictures: bool = False
+    model_path: Path | None = None
+
+    def _outside(self, source: Source, *others: Path | None) -> Source:
+        """Keep the job's other folders from being read as part of this one."""
+        exclude = [path for path in (self.output.path, *others) if path is not None]
+        return replace(source, exclude=exclude)
+
+    def load(self, use: Use) -> Dataset:
+        output, source = self.output.path, self.source
+        if (
+            output
+            and source.listed is None
+            and output.is_dir()
+            and source.path.is_dir()
+            and output.samefile(source.path)
+        ):
+            raise SmpcaError(f"{output} is the input folder, and inputs are never overwritten. Choose another output.")
+        return load(self.session, self._outside(source, self.reference), self.options, use, self.noise)
+
+    def load_other(self, path: Path, options: LoadOptions) -> Dataset:
+        source = replace(self.source, path=path, listed=None)
+        source = source if path.is_file() else replace(source, sample_axis=None)
+        return load(self.session, self._outside(source, self.source.path), options, Use())
+
+    def with_model(self, restores: bool = False, needs_cores: bool = False) -> tuple[Model, Dataset]:
+        """The saved model, and the input loaded as the model was fitted, unless the user says otherwise."""
+        assert self.model_path is not None
+        model, saved = load_model(self.model_path)
+        sizing = self.options if self.options.scale or self.options.size else saved
+        job = replace(self, options=replace(sizing, gray=self.options.gray or saved.gray))
+        whole = model.method != "patch"
+        if needs_cores and not whole:
+            raise SmpcaError("A patch model has no subspace of whole images. Fit one with --method smpca.")
+        dataset = job.load(Use(one_size=whole, whole_restoration=whole and restores))
+        return model, suited_to(self.session, dataset, model)
+
+    def check(self, paths: Iterable[str | Path], *datasets: Dataset | None) -> None:
+        """Refuse, before any work, outputs that would destroy something."""
+        if self.shows_pictures and datasets[0]:
+            require_pictures(datasets[0])
+        model = [str(self.model_path)] if self.model_path else []
+        inputs = chain(model, *(dataset.paths() for dataset in datasets if dataset))
+        check_targets([*paths, *self.extras], inputs, self.output.force or self.output.skip_existing)

@@ -1,0 +1,13 @@
+"""Apply a saved model to images."""
+
+from smpca_cli.records.outcome import Outcome
+from smpca_cli.workflows.fitting import Fitted
+from smpca_cli.workflows.job import Job
+from smpca_cli.workflows.steps import clean_up, model_rows
+
+
+def reconstruct(job: Job, plain: bool) -> Outcome:
+    model, dataset = job.with_model(restores=not plain)
+    if model.method == "smpca" and not plain and not model.restorer:
+        job.session.feedback.note("This model has no restoration, so these are plain projections.")
+    return clean_up(job, dataset, lambda: model_rows(Fitted(model), plain)[-1])

@@ -1,0 +1,63 @@
+"""The steps that jobs share: from models to rows, and from rows to an outcome."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from smpca_cli.datasets.dataset import Dataset
+from smpca_cli.datasets.destination import plan_destination, targets
+from smpca_cli.datasets.pairing import paired
+from smpca_cli.errors import UsageError
+from smpca_cli.machine.session import Session
+from smpca_cli.models.model import ADDITION, ESTIMATORS
+from smpca_cli.records.outcome import Outcome
+from smpca_cli.records.rows import Row
+from smpca_cli.workflows.fitting import FitRequest, Fitted, fit_all
+from smpca_cli.workflows.job import Job
+from smpca_cli.workflows.processing import process
+
+
+def model_rows(fitted: Fitted, plain: bool) -> list[Row]:
+    """The method's own reconstruction, then its restoration; each named for what it is."""
+    model, rows = fitted.model, []
+    if model.method != "patch":
+        rows.append(Row(model.method, ESTIMATORS[model.method].origin, model, False, fitted.fit_seconds))
+    if model.restorer and not plain:
+        name = "patch" if model.method == "patch" else f"{model.method}-restored"
+        rows.append(Row(name, ADDITION, model, True, fitted.fit_seconds + fitted.restoration_seconds))
+    if not rows:
+        raise UsageError("A patch model only restores, and has no plain projection. Leave out --plain.")
+    return rows
+
+
+def fitted_rows(session: Session, dataset: Dataset, request: FitRequest) -> list[Row]:
+    return [row for fitted in fit_all(session, dataset, request) for row in model_rows(fitted, request.plain)]
+
+
+def input_row(job: Job) -> Row:
+    return Row("contaminated" if job.noise else "input")
+
+
+def finish(job: Job, dataset: Dataset, rows: Sequence[Row], reference: Dataset | None) -> Outcome:
+    measures = process(job.session, dataset, rows, reference, job.output.skip_existing)
+    outcome = Outcome(dataset, reference, rows, measures)
+    if reference and (black := int(np.isnan(outcome.measure("arpe")[:, -1]).sum())):
+        job.session.feedback.note(f"ARPE is undefined: {black} reference image(s) are all black.")
+    return outcome
+
+
+def clean_up(job: Job, dataset: Dataset, make_row: Callable[[], Row]) -> Outcome:
+    """Write one result for each sample, and score it if there is something to score against."""
+    assert job.output.path is not None
+    reference = dataset if job.noise else None
+    others = job.load_other(job.reference, dataset.reader.options) if job.reference else None
+    if others:
+        dataset, reference = paired(dataset, others, whole=False)
+    if reference:
+        reference.require_complete()
+    destination = plan_destination(job.session, dataset, job.output.path, job.output.format)
+    job.check(targets(destination, dataset), dataset, others)
+    row = replace(make_row(), destination=destination)
+    complete = not any(item.facts.has_nan for item in dataset.items)
+    return finish(job, dataset, [input_row(job), row] if reference and complete else [row], reference)

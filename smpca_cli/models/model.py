@@ -15,24 +15,33 @@ from smpca_cli.restoration.restorer import Restorer
 ADDITION = "this project's addition"
 
 
-@dataclass(frozen=True)
-class Estimator:
-    fit: Callable[[Samples, FitSettings], Subspace]
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """What a method says of itself."""
+
     origin: str
+    whole_image: bool = True  # it projects whole samples of one size; the other kind only restores, patch by patch
+    restores: bool = False
     copies: int = 0  # of the whole tensor that it holds at once; 0 if it streams
     takes_missing: bool = False
 
 
+@dataclass(frozen=True)
+class Estimator(Method):
+    fit: Callable[[Samples, FitSettings], Subspace]
+
+
 ESTIMATORS = {
-    "smpca": Estimator(fit_smpca, "the paper's method"),
-    "mpca": Estimator(fit_mpca, "rival"),
-    "rompca": Estimator(fit_rompca, "rival, reimplemented", copies=9, takes_missing=True),
-    "tpca-lp": Estimator(fit_tpca_lp, "rival, reimplemented", copies=6),
+    "smpca": Estimator(fit_smpca, origin="the paper's method", restores=True),
+    "mpca": Estimator(fit_mpca, origin="rival"),
+    "rompca": Estimator(fit_rompca, origin="rival, reimplemented", copies=9, takes_missing=True),
+    "tpca-lp": Estimator(fit_tpca_lp, origin="rival, reimplemented", copies=6),
 }
+METHODS: dict[str, Method] = {**ESTIMATORS, "patch": Method(origin=ADDITION, whole_image=False, restores=True)}
 
 
 def takes_missing(method: str) -> bool:
-    return method in ESTIMATORS and ESTIMATORS[method].takes_missing
+    return METHODS[method].takes_missing
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,10 @@ class Model:
     subspace: Subspace  # for `patch`, that of the patches
     restorer: Restorer | None = None
     p: float | None = None
+
+    @property
+    def traits(self) -> Method:
+        return METHODS[self.method]
 
     @property
     def restoration_ranks(self) -> Shape:

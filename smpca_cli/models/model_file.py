@@ -11,7 +11,7 @@ from smpca_cli.errors import SmpcaError
 from smpca_cli.files.archive import broken_model, read_archive, write_archive
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.methods.subspace import Subspace
-from smpca_cli.models.model import ESTIMATORS, Model
+from smpca_cli.models.model import METHODS, Model
 from smpca_cli.restoration.filters.mixture import Mixture
 from smpca_cli.restoration.filters.patches import PatchFilter
 from smpca_cli.restoration.filters.whole import WholeFilter
@@ -138,19 +138,19 @@ def _patch_filter(fields: _Fields, subspace: Subspace) -> PatchFilter:
 
 
 def _restorer(fields: _Fields, method: str, subspace: Subspace) -> Restorer | None:
-    if method != "patch" and not any(name.startswith("restoration_") for name in fields.arrays):
+    if METHODS[method].whole_image and not any(name.startswith("restoration_") for name in fields.arrays):
         return None
     offset, unit = fields.get("restoration_range", "f", (2,)).tolist()
     if unit <= 0 or not is_image(subspace.center.shape):
         raise ValueError("its restoration does not suit its samples")
-    if method == "patch":
+    if not METHODS[method].whole_image:
         return Restorer(_patch_filter(fields, subspace), False, offset, unit)
     return Restorer(_whole_filter(fields, subspace), bool(fields.get("restoration_confined", "b")), offset, unit)
 
 
 def _model(fields: _Fields) -> tuple[Model, LoadOptions]:
     method = str(fields.get("method", "U"))
-    if method != "patch" and method not in ESTIMATORS:
+    if method not in METHODS:
         raise ValueError(f"its method {method[:40]!r} is unknown")
     subspace = _subspace(fields, method)
     model = Model(

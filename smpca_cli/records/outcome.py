@@ -30,8 +30,8 @@ class Outcome:
     @property
     def featured(self) -> int:
         """The row to show in pictures: the patch restoration, else the other, else the first model's."""
-        rows = self.rows
-        return max(range(len(rows)), key=lambda n: (rows[n].name == "patch", rows[n].restores, bool(rows[n].model)))
+        merits = [(bool(r.model and not r.model.traits.whole_image), r.restores, bool(r.model)) for r in self.rows]
+        return merits.index(max(merits))
 
     def results(self) -> list[Record]:
         if self.reference is None:

@@ -67,7 +67,7 @@ def html_report(outcome: Outcome, examples: Sequence[Example], command: str) -> 
     )
     parts += [_example(outcome, example) for example in examples]
     # The first model of whole images, or else that of the patches.
-    if models := sorted((row.model for row in outcome.rows if row.model), key=lambda m: m.method == "patch"):
+    if models := sorted((row.model for row in outcome.rows if row.model), key=lambda m: not m.traits.whole_image):
         curves = rank_curves({models[0].method: models[0].subspace.spectra}, models[0].subspace.ranks)
         parts += ["<h2>Rank curves</h2>", _image(curves, "Cumulative contribution of each mode")]
     return (

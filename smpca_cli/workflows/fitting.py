@@ -13,7 +13,7 @@ from smpca_cli.files.limits import LONGEST_MODE
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.ranks import check_ranks
 from smpca_cli.methods.subspace import FitSettings
-from smpca_cli.models.model import ESTIMATORS, Model, fit_model, takes_missing
+from smpca_cli.models.model import METHODS, Model, fit_model, takes_missing
 from smpca_cli.restoration.restorer import fit_patch_restorer, fit_whole_restorer
 
 
@@ -24,14 +24,18 @@ class FitRequest:
     plain: bool = False
 
     def __post_init__(self) -> None:
-        if self.plain and "patch" in self.methods:
+        if self.plain and self.patchwise:
             raise UsageError("The patch method only restores, and has no plain projection. Leave out --plain.")
         if not self.whole_image and self.settings.rank_rule != "auto":
             raise UsageError("The patch method chooses its own ranks. Leave out --rank and --tau.")
 
     @property
     def whole_image(self) -> bool:
-        return any(method != "patch" for method in self.methods)
+        return any(METHODS[method].whole_image for method in self.methods)
+
+    @property
+    def patchwise(self) -> bool:
+        return not all(METHODS[method].whole_image for method in self.methods)
 
     @property
     def use(self) -> Use:
@@ -57,7 +61,7 @@ def check_request(session: Session, dataset: Dataset, request: FitRequest) -> No
     """Refuse now whatever would stop one of the fits later."""
     if not all(map(takes_missing, request.methods)):
         dataset.require_complete()
-    if "patch" in request.methods:
+    if request.patchwise:
         _require_images(dataset)
     if not request.whole_image:
         return
@@ -66,7 +70,7 @@ def check_request(session: Session, dataset: Dataset, request: FitRequest) -> No
     if request.settings.ranks is not None:
         check_ranks(request.settings.ranks, sizes)
     for method in request.methods:
-        if method in ESTIMATORS and (copies := ESTIMATORS[method].copies):
+        if copies := METHODS[method].copies:
             if session.cluster:
                 raise UsageError(f"{method} needs all samples on one machine. Leave out --scheduler.")
             what = f"{method} cannot work in batches, and"
@@ -117,13 +121,13 @@ def fit_all(session: Session, dataset: Dataset, request: FitRequest) -> list[Fit
     if request.whole_image:
         samples = dataset.samples(session.runner)
         for method in request.methods:
-            if method != "patch":
+            if METHODS[method].whole_image:
                 session.feedback.stage(f"Fitting {method}")
                 fits[method] = _fit_estimator(session, method, samples, request.settings)
         del samples
     if "smpca" in fits and not request.plain:
         fits["smpca"] = _with_restoration(session, dataset, fits["smpca"])
-    if "patch" in request.methods:
+    if request.patchwise:
         session.feedback.stage("Fitting the patch model")
         fits["patch"] = _fit_patch(session, dataset)
     return [fits[method] for method in request.methods]
@@ -137,7 +141,7 @@ def suited_to(session: Session, dataset: Dataset, model: Model) -> Dataset:
     if dataset.reader.channels == 1 and len(wanted) == 3 and wanted[0] == 3:
         session.feedback.note("Promoted the gray images to colour, as the model has three channels.")
         dataset, first = replace(dataset, reader=replace(dataset.reader, channels=3)), (3, *first[1:])
-    if model.method == "patch":
+    if not model.traits.whole_image:
         _require_images(dataset)
         if (channels := first[0] if len(first) == 3 else 1) == wanted[0]:
             return dataset

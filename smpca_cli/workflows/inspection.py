@@ -10,7 +10,7 @@ from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.errors import SmpcaError
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.outliers import FEWEST_SAMPLES, Typical, pattern_of, robust_scores
-from smpca_cli.models.model import ADDITION, ESTIMATORS, Model
+from smpca_cli.models.model import Model
 from smpca_cli.records.outcome import Record
 from smpca_cli.records.ranking import Ranking
 from smpca_cli.restoration.filters.patches import PatchFilter
@@ -24,7 +24,7 @@ def summary(model: Model) -> Record:
     stored = count * prod(subspace.ranks) + cells + sum(loading.size for loading in subspace.loadings)
     record = {
         "method": model.method,
-        "origin": ESTIMATORS[model.method].origin if model.method in ESTIMATORS else ADDITION,
+        "origin": model.traits.origin,
         "n_samples": count,
         "shape": list(subspace.sizes),
         "ranks": list(subspace.ranks),

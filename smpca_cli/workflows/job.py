@@ -61,7 +61,7 @@ class Job:
         model, saved = load_model(self.model_path)
         sizing = self.options if self.options.scale or self.options.size else saved
         job = replace(self, options=replace(sizing, gray=self.options.gray or saved.gray))
-        whole = model.method != "patch"
+        whole = model.traits.whole_image
         if needs_cores and not whole:
             raise SmpcaError("A patch model has no subspace of whole images. Fit one with --method smpca.")
         dataset = job.load(Use(one_size=whole, whole_restoration=whole and restores))

@@ -8,6 +8,6 @@ from smpca_cli.workflows.steps import clean_up, model_rows
 
 def reconstruct(job: Job, plain: bool) -> Outcome:
     model, dataset = job.with_model(restores=not plain)
-    if model.method == "smpca" and not plain and not model.restorer:
+    if model.traits.restores and not plain and not model.restorer:
         job.session.feedback.note("This model has no restoration, so these are plain projections.")
     return clean_up(job, dataset, lambda: model_rows(Fitted(model), plain)[-1])

@@ -10,7 +10,7 @@ from smpca_cli.datasets.destination import plan_destination, targets
 from smpca_cli.datasets.pairing import paired
 from smpca_cli.errors import UsageError
 from smpca_cli.machine.session import Session
-from smpca_cli.models.model import ADDITION, ESTIMATORS
+from smpca_cli.models.model import ADDITION
 from smpca_cli.records.outcome import Outcome
 from smpca_cli.records.rows import Row
 from smpca_cli.workflows.fitting import FitRequest, Fitted, fit_all
@@ -21,10 +21,10 @@ from smpca_cli.workflows.processing import process
 def model_rows(fitted: Fitted, plain: bool) -> list[Row]:
     """The method's own reconstruction, then its restoration; each named for what it is."""
     model, rows = fitted.model, []
-    if model.method != "patch":
-        rows.append(Row(model.method, ESTIMATORS[model.method].origin, model, False, fitted.fit_seconds))
+    if model.traits.whole_image:
+        rows.append(Row(model.method, model.traits.origin, model, False, fitted.fit_seconds))
     if model.restorer and not plain:
-        name = "patch" if model.method == "patch" else f"{model.method}-restored"
+        name = f"{model.method}-restored" if model.traits.whole_image else model.method
         rows.append(Row(name, ADDITION, model, True, fitted.fit_seconds + fitted.restoration_seconds))
     if not rows:
         raise UsageError("A patch model only restores, and has no plain projection. Leave out --plain.")

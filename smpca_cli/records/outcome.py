@@ -8,11 +8,13 @@ import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.dataset import Dataset
-from smpca_cli.records.rows import MEASURES, Row
+from smpca_cli.records.rows import Row
 
 Record = dict[str, Any]
 SCORES = ("arpe", "psnr", "ssim")
 NOISE = ("sigma", "outlier_share", "outlier_scale")
+# What is measured of one row on one sample; NaN where it does not apply.
+MEASURES = np.dtype([(name, np.float64) for name in (*SCORES, *NOISE, "removed", "seconds", "written")])
 LEVEL_RATIO = 2.5  # between the sigmas of neighbouring noise levels
 
 
@@ -21,11 +23,11 @@ class Outcome:
     dataset: Dataset
     reference: Dataset | None
     rows: Sequence[Row]
-    measures: Array
+    measures: Array  # (sample, row) of MEASURES
 
     def measure(self, name: str) -> Array:
         """(sample, row)."""
-        return self.measures[..., MEASURES.index(name)]
+        return self.measures[name]
 
     @property
     def featured(self) -> int:
@@ -50,7 +52,7 @@ class Outcome:
     def per_image(self) -> Iterator[Record]:
         for item, measures in zip(self.dataset.items, self.measures, strict=True):
             for row, measured in zip(self.rows, measures, strict=True):
-                yield {"name": row.name, "path": item.name} | dict(zip(SCORES, measured[:3].tolist(), strict=True))
+                yield {"name": row.name, "path": item.name} | {s: float(measured[s]) for s in SCORES}
 
     def noise_levels(self) -> list[Record]:
         """The median estimate in each group of images with a like noise level, quietest first."""

@@ -1,4 +1,4 @@
-"""A row of results: one way to turn the observed samples into others, and what is measured of it."""
+"""A row of results: one way to turn the observed samples into others."""
 
 from dataclasses import dataclass
 
@@ -9,19 +9,6 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.destination import Destination
 from smpca_cli.models.model import Model
 from smpca_cli.restoration.loop import NoiseEstimate
-
-# What is measured of one row on one sample; NaN where it does not apply.
-MEASURES = (
-    "arpe",
-    "psnr",
-    "ssim",
-    "sigma",
-    "outlier_share",
-    "outlier_scale",
-    "removed",
-    "seconds",
-    "written",
-)
 
 
 @dataclass(frozen=True)

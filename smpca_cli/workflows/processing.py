@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from math import prod
 from pathlib import Path
@@ -19,7 +19,8 @@ from smpca_cli.datasets.destination import ImageFiles, StackFile
 from smpca_cli.files.stacks import stack_writer
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.metrics import score
-from smpca_cli.records.rows import MEASURES, Row
+from smpca_cli.records.outcome import MEASURES, NOISE, SCORES
+from smpca_cli.records.rows import Row
 
 CELLS_A_TASK = 200_000
 
@@ -33,7 +34,7 @@ class _Pass:
     tile_runner: Runner = INLINE
 
     def _sample(self, item: Item, partner: Item) -> tuple[Array, dict[int, Array]]:
-        measures, for_stacks = np.full((len(self.rows), len(MEASURES)), np.nan), {}
+        measures, for_stacks = np.full(len(self.rows), np.nan, MEASURES), {}
         observed = clean = None
         for number, (row, measured) in enumerate(zip(self.rows, measures, strict=True)):
             target = row.destination
@@ -44,14 +45,17 @@ class _Pass:
             observed = self.reader.observed(item) if observed is None else observed
             start = perf_counter()
             result, noise = row.produce(observed, self.reader.bounded, self.tile_runner)
-            measured[-2:] = perf_counter() - start, target is not None
+            measured["seconds"], measured["written"] = perf_counter() - start, target is not None
             if row.model:
-                measured[6] = np.sqrt(np.square(np.nan_to_num(observed - result, copy=False)).mean())
+                measured["removed"] = np.sqrt(np.square(np.nan_to_num(observed - result, copy=False)).mean())
             if noise:
-                measured[3:6] = astuple(noise)
+                for name in NOISE:
+                    measured[name] = getattr(noise, name)
             if self.reference:
                 clean = self.reference.clean(partner) if clean is None else clean
-                measured[:3] = score(clean, np.clip(result, 0, 1) if self.reference.bounded else result)
+                scores = score(clean, np.clip(result, 0, 1) if self.reference.bounded else result)
+                for name, value in zip(SCORES, scores, strict=True):
+                    measured[name] = value
             if isinstance(target, ImageFiles):
                 target.write(item, result, self.reader.picture(item))
             elif target:
@@ -69,7 +73,7 @@ def process(
     reference: Dataset | None,
     skip_existing: bool = False,
 ) -> Array:
-    """Run every row on every sample. `reference` pairs by position. Returns (sample, row, measure)."""
+    """Run every row on every sample. `reference` pairs by position. Returns MEASURES by (sample, row)."""
     job = _Pass(rows, dataset.reader, reference.reader if reference else None, skip_existing)
     pairs = list(zip(dataset.items, (reference or dataset).items, strict=True))
     unit = max(1, min(CELLS_A_TASK // prod(dataset.items[0].facts.shape), len(pairs) // (4 * session.jobs)))
@@ -78,7 +82,7 @@ def process(
     few = len(pairs) < 2 * session.jobs and not session.cluster
     results = map(replace(job, tile_runner=session.local), tasks) if few else session.runner.map(job, tasks)
 
-    measures = np.empty((len(pairs), len(rows), len(MEASURES)))
+    measures = np.empty((len(pairs), len(rows)), MEASURES)
     with ExitStack() as stack:
         writers = {
             number: stack.enter_context(stack_writer(Path(target.path), len(pairs), target.axis))
@@ -91,5 +95,5 @@ def process(
             for number, cells in for_stacks.items():
                 writers[number](cells)
     workers = session.cluster.threads if session.cluster else 1 if few else session.jobs
-    measures[..., MEASURES.index("seconds")] /= workers
+    measures["seconds"] /= workers
     return measures

@@ -136,15 +136,6 @@ def test_auto_finds_the_true_ranks_despite_huge_samples(noise):
 
 
 KNOWN_QUALITY = [*zip(NOISE_COLUMNS, [31.2, 28.3, 29.2, 25.7, 25.2, 20.9], strict=True)]
-TOO_GOOD = pytest.mark.xfail(strict=True, reason="the sweeps lift it to 0.17 dB above the known figure")
-
-
-@pytest.mark.parametrize(
-    ("column", "expected"), [*KNOWN_QUALITY[:-1], pytest.param(*KNOWN_QUALITY[-1], marks=TOO_GOOD)]
-)
-def test_auto_ranks_reach_the_known_quality_on_faces(georgia, column, expected):
-    noisy = contaminate(georgia, **noise_of(column))
-    assert psnr(georgia, SMPCA().fit(noisy).reconstruct(noisy)) == pytest.approx(expected, abs=0.15)
 
 
 @pytest.mark.parametrize(("column", "expected"), KNOWN_QUALITY)

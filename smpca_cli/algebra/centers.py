@@ -49,10 +49,14 @@ def safe_distances(batch: Batch, center: Array) -> Array | None:
 
     When this succeeds, the centre can also be taken off after a product instead of before it.
     """
-    flat = center.ravel()
-    sizes = batch.squared_norms + flat @ flat
-    squares = sizes - 2 * (batch.data.reshape(len(sizes), -1) @ flat)
-    return np.sqrt(squares) if (squares > 0.01 * sizes).all() else None
+
+    def compute() -> Array | None:
+        flat = center.ravel()
+        sizes = batch.squared_norms + np.dot(flat, flat)
+        squares = sizes - 2 * np.dot(batch.data.reshape(len(sizes), -1), flat)
+        return np.sqrt(squares) if (squares > 0.01 * sizes).all() else None
+
+    return batch.remember("distances", center, compute)
 
 
 def _pull(batch: Batch, center: Array) -> tuple[Array, float, int, _Nearest]:

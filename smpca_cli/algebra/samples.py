@@ -35,17 +35,17 @@ def spread_out(count: int, most: int) -> list[int]:
 class Batch:
     data: Array
     start: int = 0
-    _memo: tuple[object, Array] | None = field(default=None, repr=False)
+    _memo: dict[str, tuple[object, Any]] = field(default_factory=dict, repr=False)
 
     @cached_property
     def squared_norms(self) -> Array:
         return squared_norms(self.data)
 
-    def remember(self, token: object, compute: Callable[[], Array]) -> Array:
-        """Reuse the last result made for `token`. Streamed batches are new each pass and recompute."""
-        if self._memo is None or self._memo[0] is not token:
-            self._memo = (token, compute())
-        return self._memo[1]
+    def remember(self, name: str, token: object, compute: Callable[[], Result]) -> Result:
+        """Reuse the last result of this name if it was made for `token`. Streamed batches are new each pass."""
+        if name not in self._memo or self._memo[name][0] is not token:
+            self._memo[name] = (token, compute())
+        return self._memo[name][1]
 
 
 class Shard(Protocol):

@@ -6,7 +6,9 @@ view. Mode numbers always follow the user's order: height, width, channel.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from math import prod
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,11 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
+
+# `@` and `vecdot` hold the interpreter's lock when their result is small, however long they take, and so stall
+# the other threads. `np.dot` lets it go, and is worth a Python loop over rows of this many cells.
+LONG_ROW = 16_384
+COPIED_CELLS = 100_000  # an unfolding this small is still in the nearest cache when it is multiplied
 
 
 def axis_of(mode: int, order: int) -> int:
@@ -82,13 +89,16 @@ def scatter(batch: Array, mode: int) -> Array:
         # For a mode as short as colour, plain dot products are many times quicker than a matrix product.
         rows = batch.reshape(prod(batch.shape[:axis]), batch.shape[axis], -1)
         return np.vecdot(rows[:, :, None], rows[:, None]).sum(axis=0, dtype=np.float64)
-    unfolded = fibres(batch, mode)
-    return (unfolded @ unfolded.T).astype(np.float64)
+    step = len(batch) if axis == batch.ndim - 1 else max(1, COPIED_CELLS // prod(batch.shape[1:]))
+    unfoldings = (fibres(batch[start : start + step], mode) for start in range(0, len(batch), step))
+    return reduce(iadd, (np.dot(part, part.T) for part in unfoldings)).astype(np.float64)
 
 
 def squared_norms(batch: Array) -> Array:
     flat = batch.reshape(len(batch), -1)
-    return np.vecdot(flat, flat)
+    if flat.shape[1] < LONG_ROW:
+        return np.vecdot(flat, flat)
+    return np.array([np.dot(row, row) for row in flat], flat.dtype)
 
 
 def per_sample(values: Array, batch: Array) -> Array:

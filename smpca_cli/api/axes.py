@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smpca_cli.algebra.runners import Runner
+from smpca_cli.algebra.samples import Batch, Samples
 from smpca_cli.algebra.tensors import Array, from_storage, to_storage
 from smpca_cli.errors import SmpcaError
 from smpca_cli.files.picture import picture_of
@@ -29,9 +31,28 @@ def _checked(batch: Array, missing: bool) -> Array:
     return batch
 
 
+def _stored(array: Array) -> Array:
+    return np.ascontiguousarray(to_storage(array), "f8" if array.itemsize > 4 else "f4")
+
+
 def as_numbers(array: Array, missing: bool = False) -> Array:
     """A stored batch with the values as they are: float64 for 64-bit types, otherwise float32."""
-    return _checked(np.ascontiguousarray(to_storage(array), "f8" if array.itemsize > 4 else "f4"), missing)
+    return _checked(_stored(array), missing)
+
+
+def _check_batch(batch: Batch, missing: bool) -> int:
+    # The fit needs these norms anyway, and they are finite only if every cell is.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if not np.isfinite(batch.squared_norms).all():
+            _checked(batch.data, missing)
+    return 0
+
+
+def as_samples(array: Array, missing: bool, runner: Runner) -> Samples:
+    """`as_numbers` for a fit, checked on all cores."""
+    samples = Samples.in_memory(_stored(array), runner)
+    samples.sum(_check_batch, missing)
+    return samples
 
 
 def as_pixels(array: Array) -> Array:

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpca_cli.algebra.runners import cores
-from smpca_cli.algebra.samples import Samples, batch_size, split
+from smpca_cli.algebra.samples import batch_size, split
 from smpca_cli.algebra.tensors import Array, Shape, from_storage
-from smpca_cli.api.axes import as_given, as_numbers, samples_first
+from smpca_cli.api.axes import as_given, as_numbers, as_samples, samples_first
 from smpca_cli.errors import SmpcaError
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.machine.resources import usable_cores
@@ -115,7 +115,7 @@ class _Estimator:
         ranks = None if automatic else tuple(np.atleast_1d(self.ranks).tolist())  # type: ignore[arg-type]
         settings = FitSettings(ranks, self.tau, self.tol, self.max_iter, getattr(self, "p", 1.0))
         with cores(usable_cores()) as runner:
-            samples = Samples.in_memory(self._batch(X), runner)
+            samples = as_samples(samples_first(X, self.sample_axis), takes_missing(self._method), runner)
             check_modes(samples.sizes)
             self._fitted, self._load_options = fit_model(self._method, samples, settings), LoadOptions()
         if not self.converged_:

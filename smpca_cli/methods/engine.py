@@ -1,7 +1,8 @@
 """SMPCA (Algorithm 1 of the paper), and MPCA as the same engine with the mean and no signs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -24,12 +25,12 @@ class Centring:
             centred *= per_sample(inverse_norms(centred), centred)
         return centred
 
-    def product(self, batch: Batch, matrix: Array, mode: int) -> Array:
+    def product(self, batch: Batch, matrix: Array, mode: int, of_center: Array) -> Array:
         """The mode product of `apply`, where possible centred and scaled afterwards, when it is small."""
         if (distances := safe_distances(batch, self.center)) is None:
             return mode_product(self.apply(batch), matrix, mode)
         result = mode_product(batch.data, matrix, mode)
-        result -= mode_product(self.center[None], matrix, mode)
+        result -= of_center
         if self.signs:
             result /= per_sample(distances, result)
         return result
@@ -49,24 +50,34 @@ def initial_bases(samples: Samples, centring: Centring) -> tuple[tuple[Array, ..
     return spectra, bases
 
 
-def _block_scatter(batch: Batch, centring: Centring, others: Sequence[Array | None], mode: int) -> Array:
-    given = [(other, matrix) for other, matrix in enumerate(others) if matrix is not None]
-    if not given:
-        return scatter(centring.apply(batch), mode)
-    first, matrix = given[0]
+def _centred_scatter(batch: Batch, centring: Centring, mode: int) -> Array:
+    return scatter(centring.apply(batch), mode)
+
+
+def _projected_scatter(
+    batch: Batch, centring: Centring, others: Mapping[int, Array], of_center: Array, mode: int
+) -> Array:
+    first = min(others)
+    matrix = others[first]
+    product = partial(centring.product, batch, matrix, first, of_center)
     # The later updates of a sweep all begin with the same product: keep it, if it is small.
-    if first < mode and 3 * matrix.shape[1] <= matrix.shape[0]:
-        partial = batch.remember(matrix, lambda: centring.product(batch, matrix, first))
-    else:
-        partial = centring.product(batch, matrix, first)
-    return scatter(project(partial, [None if n == first else m for n, m in enumerate(others)]), mode)
+    kept = first < mode and 3 * matrix.shape[1] <= matrix.shape[0]
+    data = batch.remember("product", matrix, product) if kept else product()
+    return scatter(project(data, [None if n == first else others.get(n) for n in range(data.ndim - 1)]), mode)
+
+
+def _block_scatter(samples: Samples, centring: Centring, loadings: Sequence[Array], mode: int) -> Array:
+    # A square loading only rotates its mode, which leaves the other modes' scatters as they are.
+    others = {n: v for n, v in enumerate(loadings) if n != mode and v.shape[0] != v.shape[1]}
+    if not others:
+        return samples.sum(_centred_scatter, centring, mode)
+    of_center = mode_product(centring.center[None], others[min(others)], min(others))
+    return samples.sum(_projected_scatter, centring, others, of_center, mode)
 
 
 def update_mode(samples: Samples, centring: Centring, loadings: list[Array], mode: int) -> tuple[float, float]:
     """Replace one loading by its block maximiser. Returns the scatter kept before and after."""
-    # A square loading only rotates its mode, which leaves the other modes' scatters as they are.
-    others = [None if n == mode or v.shape[0] == v.shape[1] else v for n, v in enumerate(loadings)]
-    block = samples.sum(_block_scatter, centring, others, mode) / samples.count
+    block = _block_scatter(samples, centring, loadings, mode) / samples.count
     old = loadings[mode]
     values, vectors = eigenbasis(block)
     loadings[mode] = np.ascontiguousarray(vectors[:, : old.shape[1]])

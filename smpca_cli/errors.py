@@ -1,6 +1,24 @@
 """Errors whose message is meant for the user: each names the cause and the mend."""
 
+import errno
 from collections.abc import Sequence
+
+NOT_FINITE = "The data has NaN or infinite cells. Fill them in; only ROMPCA takes NaN, as missing."
+TOO_LARGE = "The values are too large to square. Rescale the data, or store it as float64."
+
+_MENDS = {
+    "ENOSPC": "Free some space, or choose another disk.",
+    "EDQUOT": "Free some of your quota, or choose another disk.",
+    "EFBIG": "Raise the limit on file size (ulimit -f), or choose a disk that takes larger files.",
+    "EACCES EPERM": "Change the permissions of the file or its folder, or choose another place.",
+    "EROFS": "Choose a disk that can be written to.",
+    "ENAMETOOLONG": "Choose a shorter name.",
+    "EINVAL EILSEQ": "Choose a name that this file system allows.",
+    "ENOTDIR EEXIST": "A file stands where the path needs a folder: choose another path.",
+    "EISDIR": "Give the name of a file.",
+    "ENOENT ELOOP": "Check the path, and any links in it.",
+    "EMFILE ENFILE": "Lower --jobs, or raise the limit on open files (ulimit -n).",
+}
 
 
 class SmpcaError(ValueError):
@@ -9,6 +27,13 @@ class SmpcaError(ValueError):
 
 class UsageError(SmpcaError):
     """An option has a value, or a combination, that cannot work. The command exits with status 2."""
+
+
+def cause_and_mend(error: OSError) -> str:
+    code = errno.errorcode.get(error.errno or 0)
+    mends = (mend for codes, mend in _MENDS.items() if code in codes.split())
+    cause = error.strerror or str(error) or type(error).__name__
+    return f"{cause}. {next(mends, 'Check the disk or the network, and try again.')}"
 
 
 def shape_text(shape: Sequence[int]) -> str:

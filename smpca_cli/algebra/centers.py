@@ -6,6 +6,7 @@ import numpy as np
 
 from smpca_cli.algebra.samples import Batch, Samples
 from smpca_cli.algebra.tensors import Array, per_sample, squared_norms
+from smpca_cli.errors import NOT_FINITE, TOO_LARGE, SmpcaError
 
 MEDIAN_TOLERANCE = 1e-5  # of a step, relative to the typical distance from the centre
 MEDIAN_MAX_STEPS = 500
@@ -26,7 +27,12 @@ def spatial_signs(centred: Array) -> Array:
 
 
 def _offset_total(batch: Batch, origin: Array) -> Array:
-    return (batch.data - origin).sum(axis=0).astype(np.float64)
+    with np.errstate(invalid="ignore", over="ignore"):
+        total = (batch.data - origin).sum(axis=0).astype(np.float64)
+    # Every fit starts here, which spares it a pass over the data only to check them.
+    if not np.isfinite(total).all():
+        raise SmpcaError(TOO_LARGE if np.isfinite(batch.data).all() and np.isfinite(origin).all() else NOT_FINITE)
+    return total
 
 
 def mean(samples: Samples) -> Array:

@@ -13,9 +13,10 @@ from smpca_cli.algebra.tensors import Array, Shape, mode_sizes, squared_norms
 
 Result = TypeVar("Result")
 
-# About 1.5 MB of float32: a batch and its temporaries stay in the processor's cache.
-BATCH_CELLS = 400_000
-BATCHES_A_SHARD = 4
+# About 3 MB of float32: a batch and its temporaries stay in the processor's cache. With smaller ones, the threads
+# spend much of a quick pass handing each other the interpreter's lock.
+BATCH_CELLS = 800_000
+BATCHES_A_SHARD = 2
 
 
 def batch_size(shape: Shape) -> int:

@@ -18,9 +18,9 @@ Array = NDArray[Any]
 Shape = tuple[int, ...]
 
 # `@` and `vecdot` hold the interpreter's lock when their result is small, however long they take, and so stall
-# the other threads. `np.dot` lets it go, and is worth a Python loop over rows of this many cells.
-LONG_ROW = 16_384
-COPIED_CELLS = 100_000  # an unfolding this small is still in the nearest cache when it is multiplied
+# the other threads. `np.dot` lets it go; so does `vecdot`, on a batch that is cut into pieces this long.
+PIECE = 1024
+COPIED_CELLS = 200_000  # an unfolding this small is still in a near cache when it is multiplied
 
 
 def axis_of(mode: int, order: int) -> int:
@@ -82,13 +82,25 @@ def fibres(batch: Array, mode: int) -> Array:
     )
 
 
+def _dots(left: Array, right: Array) -> Array:
+    """`np.vecdot`, in pieces."""
+    if (size := left.shape[-1]) < 4 * PIECE:
+        return np.vecdot(left, right)
+    whole = size - size % PIECE
+    pieces = (array[..., :whole].reshape(*array.shape[:-1], -1, PIECE) for array in (left, right))
+    return np.vecdot(*pieces).sum(axis=-1) + np.vecdot(left[..., whole:], right[..., whole:])
+
+
 def scatter(batch: Array, mode: int) -> Array:
     """The sum over samples of the unfolding times its transpose, in float64."""
     axis = axis_of(mode, batch.ndim - 1)
     if batch.shape[axis] <= 4 and prod(batch.shape[axis + 1 :]) >= 256:
         # For a mode as short as colour, plain dot products are many times quicker than a matrix product.
         rows = batch.reshape(prod(batch.shape[:axis]), batch.shape[axis], -1)
-        return np.vecdot(rows[:, :, None], rows[:, None]).sum(axis=0, dtype=np.float64)
+        lower = np.zeros((rows.shape[1],) * 2)
+        for i in range(len(lower)):
+            lower[i, : i + 1] = _dots(rows[:, i : i + 1], rows[:, : i + 1]).sum(axis=0, dtype=np.float64)
+        return lower + np.tril(lower, -1).T
     step = len(batch) if axis == batch.ndim - 1 else max(1, COPIED_CELLS // prod(batch.shape[1:]))
     unfoldings = (fibres(batch[start : start + step], mode) for start in range(0, len(batch), step))
     return reduce(iadd, (np.dot(part, part.T) for part in unfoldings)).astype(np.float64)
@@ -96,9 +108,7 @@ def scatter(batch: Array, mode: int) -> Array:
 
 def squared_norms(batch: Array) -> Array:
     flat = batch.reshape(len(batch), -1)
-    if flat.shape[1] < LONG_ROW:
-        return np.vecdot(flat, flat)
-    return np.array([np.dot(row, row) for row in flat], flat.dtype)
+    return _dots(flat, flat)
 
 
 def per_sample(values: Array, batch: Array) -> Array:

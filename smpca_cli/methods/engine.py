@@ -8,8 +8,8 @@ import numpy as np
 
 from smpca_cli.algebra.centers import inverse_norms, mean, safe_distances, spatial_median
 from smpca_cli.algebra.samples import Batch, Samples
-from smpca_cli.algebra.tensors import Array, Shape, eigenbasis, mode_product, per_sample, project, scatter
-from smpca_cli.errors import SmpcaError
+from smpca_cli.algebra.tensors import Array, Shape, axis_of, eigenbasis, mode_product, per_sample, project, scatter
+from smpca_cli.errors import TOO_LARGE, SmpcaError
 from smpca_cli.methods.ranks import check_ranks, cumulative_ranks, noise_aware_ranks
 from smpca_cli.methods.subspace import FitSettings, Subspace
 
@@ -45,7 +45,7 @@ def initial_bases(samples: Samples, centring: Centring) -> tuple[tuple[Array, ..
     """The eigenvalues and the full eigenbasis of each mode's scatter."""
     scatters = samples.sum(_initial_scatters, centring)
     if not all(np.isfinite(matrix).all() for matrix in scatters):
-        raise SmpcaError("The values are too large to square. Rescale the data, or store it as float64.")
+        raise SmpcaError(TOO_LARGE)
     spectra, bases = zip(*(eigenbasis(matrix / samples.count) for matrix in scatters), strict=True)
     return spectra, bases
 
@@ -66,11 +66,17 @@ def _projected_scatter(
     return scatter(project(data, [None if n == first else others.get(n) for n in range(data.ndim - 1)]), mode)
 
 
+def _padded(loading: Array) -> Array:
+    """BLAS takes columns in fours, and three left over in two more passes. A column of zeros adds no scatter."""
+    return np.pad(loading, ((0, 0), (0, 1))) if loading.shape[1] % 4 == 3 else loading
+
+
 def _block_scatter(samples: Samples, centring: Centring, loadings: Sequence[Array], mode: int) -> Array:
     # A square loading only rotates its mode, which leaves the other modes' scatters as they are.
     others = {n: v for n, v in enumerate(loadings) if n != mode and v.shape[0] != v.shape[1]}
     if not others:
         return samples.sum(_centred_scatter, centring, mode)
+    others = {n: _padded(v) if axis_of(n, len(loadings)) == len(loadings) else v for n, v in others.items()}
     of_center = mode_product(centring.center[None], others[min(others)], min(others))
     return samples.sum(_projected_scatter, centring, others, of_center, mode)
 

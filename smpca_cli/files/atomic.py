@@ -1,12 +1,40 @@
 """Writing a file so that it is either whole or as it was; and checking targets before any is written."""
 
 import os
+import shutil
+import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from threading import Lock
 from typing import BinaryIO
 
-from smpca_cli.errors import SmpcaError, first_few
+from smpca_cli.algebra.runners import check_stop
+from smpca_cli.errors import SmpcaError, cause_and_mend, first_few
+
+ACCESS_LIST = "system.posix_acl_access"
+
+_staged: set[Path] = set()
+_naming = Lock()  # held while a staged name is made
+
+
+def abandon_writes() -> None:
+    """For a process about to exit without unwinding: remove its unfinished files, and let it name no more."""
+    _naming.acquire()
+    for path in _staged.copy():
+        with suppress(OSError):
+            path.unlink()
+
+
+@contextmanager
+def _staging_name(folder: Path) -> Iterator[Path]:
+    _staged.add(path := folder / f".smpca-{os.urandom(8).hex()}.part")
+    try:
+        yield path
+    finally:
+        with suppress(OSError):
+            path.unlink()
+        _staged.remove(path)
 
 
 def _open_nameless(folder: Path) -> int | None:
@@ -19,36 +47,102 @@ def _open_nameless(folder: Path) -> int | None:
         return None
 
 
-def _give_name(descriptor: int, path: Path) -> None:
-    own_files = os.open("/proc/self/fd", os.O_RDONLY)
+def _give_name(descriptor: int, path: Path) -> bool:
+    with suppress(OSError), _naming:
+        own_files = os.open("/proc/self/fd", os.O_RDONLY)
+        try:
+            os.link(str(descriptor), path, src_dir_fd=own_files, follow_symlinks=True)
+            return True
+        finally:
+            os.close(own_files)
+    return False
+
+
+def _open_named(path: Path, private: bool) -> BinaryIO:
+    with _naming:
+        return open(path, "x+b", opener=lambda name, flags: os.open(name, flags, 0o600 if private else 0o666))
+
+
+def _take_over_access(descriptor: int, path: Path, old: os.stat_result) -> None:
+    """Give a new file the owner and permissions of the one that it replaces, as far as the system lets us."""
+    if hasattr(os, "fchown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.fchown(descriptor, owner, group)
+    if hasattr(os, "setxattr"):
+        with suppress(OSError):
+            os.removexattr(descriptor, ACCESS_LIST)  # inherited from the folder
+        with suppress(OSError):
+            os.setxattr(descriptor, ACCESS_LIST, os.getxattr(path, ACCESS_LIST))
+    if hasattr(os, "fchmod"):
+        with suppress(OSError):
+            os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
+
+
+def _not_a_file(path: str | Path) -> SmpcaError:
+    return SmpcaError(f"{path} is a folder or a device, where a file must go. Choose another output.")
+
+
+def _existing(path: Path) -> os.stat_result | None:
     try:
-        os.link(str(descriptor), path, src_dir_fd=own_files, follow_symlinks=True)
-    finally:
-        os.close(own_files)
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    if not stat.S_ISREG(status.st_mode):
+        raise _not_a_file(path)
+    return status
+
+
+@contextmanager
+def _explained(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SmpcaError(f"Cannot write {path}: {cause_and_mend(error)}") from None
 
 
 @contextmanager
 def atomic_file(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` only if the block ends well. `durable` syncs it first."""
-    staged = path.with_name(f".smpca-{os.urandom(8).hex()}.part")
-    try:
+    """A new file that takes the place of `path` only if the block ends well. `durable` syncs it first.
+
+    If `path` is a link, the file that it points to is replaced.
+    """
+
+    def finish(file: BinaryIO) -> None:
+        file.flush()
+        if old:
+            _take_over_access(file.fileno(), real, old)
+        if durable:
+            os.fsync(file.fileno())
+
+    with _explained(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        nameless = _open_nameless(path.parent)
-        with open(staged if nameless is None else nameless, "w+b") as file:
-            yield file
-            file.flush()
-            if durable:
-                os.fsync(file.fileno())
-            if nameless is not None:
-                _give_name(nameless, staged)
-        os.replace(staged, path)
-    except OSError as error:
-        raise SmpcaError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space, or choose another place."
-        ) from None
-    finally:
-        with suppress(OSError):
-            staged.unlink()
+        old, real = _existing(path), Path(os.path.realpath(path))
+        with _staging_name(real.parent) as staged:
+            nameless = _open_nameless(real.parent)
+            with _open_named(staged, bool(old)) if nameless is None else open(nameless, "w+b") as file:
+                yield file
+                finish(file)
+                if nameless is not None and not _give_name(nameless, staged):
+                    with _open_named(staged, bool(old)) as copy:
+                        file.seek(0)
+                        shutil.copyfileobj(file, copy)
+                        finish(copy)
+            check_stop()
+            os.replace(staged, real)
+
+
+def _nearest_existing(folder: str | Path) -> Path:
+    return next(path for path in (Path(folder), *Path(folder).parents) if os.path.lexists(path))
+
+
+@contextmanager
+def marker_file(folder: str) -> Iterator[str]:
+    """An empty hidden file for the time of the block, in `folder` or, if that is yet to be made, above it."""
+    with _staging_name(_nearest_existing(folder)) as path:
+        with _explained(folder):
+            _open_named(path, private=False).close()
+        yield str(path)
 
 
 def write_bytes(path: Path, data: bytes) -> None:
@@ -65,10 +159,12 @@ def _identities(paths: Iterable[str | Path]) -> Iterator[tuple[int, int]]:
 
 def check_targets(targets: Sequence[str | Path], inputs: Iterable[str | Path], may_exist: bool) -> None:
     """Refuse targets that are inputs, folders or unwritable, or that exist unless they `may_exist`."""
-    if len({os.path.abspath(target) for target in targets}) < len(targets):
-        raise SmpcaError("Two outputs have the same path. Give each its own.")
-    for folder in {os.path.dirname(os.path.abspath(target)) for target in targets}:
-        nearest = next(path for path in (Path(folder), *Path(folder).parents) if os.path.lexists(path))
+    places = [os.path.split(os.path.abspath(target)) for target in targets]
+    folders = {folder: os.path.realpath(folder) for folder in {folder for folder, _ in places}}
+    written = (os.path.join(folders[folder], name) for folder, name in places)
+    if len({os.path.realpath(path) if os.path.islink(path) else path for path in written}) < len(targets):
+        raise SmpcaError("Two outputs have the same path, or are links to one file. Give each its own.")
+    for nearest in map(_nearest_existing, folders):
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise SmpcaError(f"{nearest} is not a folder that can be written to. Choose another output.")
     existing = [str(target) for target in targets if os.path.lexists(target)]
@@ -77,6 +173,6 @@ def check_targets(targets: Sequence[str | Path], inputs: Iterable[str | Path], m
         if protected.intersection(_identities([target])):
             raise SmpcaError(f"{target} is an input, and inputs are never overwritten. Choose another output.")
         if not os.path.isfile(target) and os.path.exists(target):
-            raise SmpcaError(f"{target} is a folder or a device, where a file must go. Choose another output.")
+            raise _not_a_file(target)
     if existing and not may_exist:
         raise SmpcaError(f"Already there: {first_few(existing, 3)}. Add --force to replace, or choose another output.")

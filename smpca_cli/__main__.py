@@ -5,6 +5,9 @@ import os
 import sys
 from contextlib import suppress
 
+from smpca_cli.commands.signals import end_on_signals
+from smpca_cli.commands.streams import settle_streams
+
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
@@ -20,6 +23,8 @@ def _keep_freed_memory() -> None:
 
 
 def main() -> None:
+    settle_streams()
+    end_on_signals()
     # smpca runs its own workers, so BLAS needs no threads of its own; starting them only costs time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _keep_freed_memory()

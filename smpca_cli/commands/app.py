@@ -1,8 +1,6 @@
 """The command tree, and how the process ends: one message and an exit status, never a traceback."""
 
-import io
 import os
-import signal
 import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated, NoReturn
@@ -12,7 +10,7 @@ import typer
 from smpca_cli import __version__
 from smpca_cli.commands import cleaning, models, studies
 from smpca_cli.commands.groups import with_groups
-from smpca_cli.errors import SmpcaError, UsageError
+from smpca_cli.errors import SmpcaError, UsageError, cause_and_mend
 
 
 def _print_version(asked: bool) -> None:
@@ -83,10 +81,6 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def run() -> None:
-    # Unwind on a polite kill too, so that half-written files are dropped.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
             # Shells pass the line to complete in one of these.
@@ -94,14 +88,10 @@ def run() -> None:
             build_app([*sys.argv[1:], *typed.split()])(prog_name="smpca")
         finally:
             sys.stdout.flush()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except SmpcaError as error:
         _fail(str(error), 2 if isinstance(error, UsageError) else 1)
     except MemoryError:
         _fail("Out of memory. Lower --max-memory or --jobs, or shrink the images with --scale.", 1)
     except OSError as error:
-        _fail(
-            f"{error.filename or 'Output'}: {error.strerror or error}. Check the path, its permissions and the disk.",
-            1,
-        )
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(place + cause_and_mend(error), 1)

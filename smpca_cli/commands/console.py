@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from smpca_cli.commands.signals import last_steps
 from smpca_cli.files.text import printable
 from smpca_cli.machine.session import Feedback, Step
 from smpca_cli.reports.wording import cell, heading
@@ -59,6 +60,11 @@ def print_facts(facts: Mapping[str, Any]) -> None:
     _console(sys.stdout, UNLIMITED).print(table)
 
 
+def _put_cursor_back() -> None:
+    # Past rich and the stream's buffer, whose locks another thread may hold.
+    os.write(2, b"\x1b[?25h\n")
+
+
 class TerminalFeedback(Feedback):
     """Notes and progress bars on standard error."""
 
@@ -84,6 +90,8 @@ class TerminalFeedback(Feedback):
             self._bars.console.print(Text.assemble(("Note: ", "yellow"), printable(text)), soft_wrap=True)
 
     def _add(self, label: str, total: int) -> Any:
+        if _put_cursor_back not in last_steps:
+            last_steps.append(_put_cursor_back)
         self._bars.start()
         if self._stage is not None:
             self._bars.remove_task(self._stage)

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 from smpca_cli.errors import SmpcaError, bytes_text
 
 _MEND = "Free some space, point TMPDIR at a larger disk, or raise --max-memory."
+LARGEST_READ = 1 << 30  # systems return less than 2 GB at a time, or refuse to be asked for more
 
 
 class Cache(Protocol):
@@ -41,12 +42,22 @@ class DiskCache:
     def get(self, key: Hashable) -> Any:
         if (place := self._places.get(key)) is None:
             return None
-        offset, size = place
+        (offset, left), parts = place, []
+        while left:
+            if not (part := self._read(offset, min(left, LARGEST_READ))):
+                raise SmpcaError(f"The cache in {tempfile.gettempdir()} was cut short. Point TMPDIR at another disk.")
+            parts.append(part)
+            offset, left = offset + len(part), left - len(part)
+        data = b"".join(parts)
+        del parts
+        return pickle.loads(data)
+
+    def _read(self, offset: int, most: int) -> bytes:
         if hasattr(os, "pread"):
-            return pickle.loads(os.pread(self._file.fileno(), size, offset))
+            return os.pread(self._file.fileno(), most, offset)
         with self._lock:
             self._file.seek(offset)
-            return pickle.loads(self._file.read(size))
+            return self._file.read(most)
 
     def __setitem__(self, key: Hashable, value: Any) -> None:
         data = pickle.dumps(value, protocol=5)

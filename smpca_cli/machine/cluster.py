@@ -3,82 +3,102 @@
 import logging
 import os
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from math import ceil
+from pkgutil import resolve_name
 from typing import Any
-from weakref import WeakValueDictionary
 
-from smpca_cli.algebra.runners import Result, Task, blas
-from smpca_cli.errors import SmpcaError, UsageError
-from smpca_cli.machine.cache import Cache, DiskCache
+from smpca_cli import __version__
+from smpca_cli.algebra.runners import Result, Task
+from smpca_cli.errors import SmpcaError, UsageError, first_few
+from smpca_cli.machine import worker as remote
+from smpca_cli.machine.cache import Cache
 
-CONNECT_SECONDS, WORKER_SECONDS = 4, 10
+CONNECT_SECONDS, WORKER_SECONDS, POLL_SECONDS = 4, 10, 2
 TASKS_A_THREAD, LARGEST_TASK = 4, 4096
+FILES_CHECKED = 16
 
-_caches: WeakValueDictionary[str, DiskCache] = WeakValueDictionary()
-
-
-class _Lease:
-    """Keeps one job's cache alive in one process. Dask drops it when the client leaves, even by a kill."""
-
-    def __init__(self, job: str) -> None:
-        self.job, self.cache = job, _caches.setdefault(job, DiskCache())
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Lease, (self.job,)
+# Asked through the standard library, so that a process with another smpca, or with none, can answer.
+_version = partial(resolve_name, "smpca_cli:__version__")
+_INSTALL = f"Install this same smpca {__version__} there, and restart it."
+_SHARE = "Mount the folder at the same path on every machine."
 
 
-@dataclass(frozen=True)
-class _WorkerCache:
-    """The cache of whichever process it is in. With none there yet, files are simply decoded again."""
-
-    job: str
-    number: int
-
-    def get(self, key: Hashable) -> Any:
-        cache = _caches.get(self.job)
-        return None if cache is None else cache.get((self.number, key))
-
-    def __setitem__(self, key: Hashable, value: Any) -> None:
-        if (cache := _caches.get(self.job)) is not None:
-            cache[self.number, key] = value
+def _version_fault(answer: object) -> str | None:
+    if isinstance(answer, Exception):
+        return f"cannot import smpca ({answer})"
+    return None if answer == __version__ else f"has smpca {answer}"
 
 
-class _Shared:
-    """A task whose result is the pass's function, so that the model is sent once and not with every task."""
-
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function = function
-
-    def __call__(self) -> "_Shared":
-        return self
+def _source_fault(answer: object) -> str | None:
+    return None if answer == remote.source_digest() else f"has another build of smpca {__version__}"
 
 
-class _Call:
-    """An object and not an argument, which Dask would search for futures."""
+def _as_told(answer: object) -> str | None:
+    return None if answer is None else str(answer)
 
-    def __init__(self, task: Any) -> None:
-        self.task = task
 
-    def __call__(self, shared: _Shared) -> Any:
-        blas().limit(limits=1)  # Dask's threads already fill the cores
-        return shared.function(self.task)
+_SAME_CODE = ((_version, _version_fault), (remote.source_digest, _source_fault))
 
 
 class Cluster:
     def __init__(self, client: Any) -> None:
         self._client, self._job = client, os.urandom(8).hex()
-        self._leases: dict[str, Any] = {"": _Lease(self._job)}
-        self._cache_count = 0
+        self._own_cache, self._cache_count = remote.cache_of(self._job), 0
+        self._leases: dict[str, Any] = {}
+        self._checks: list[Callable[[list[str]], None]]  # for every worker, also one that joins later
+        self._checks = [partial(self._ask, question, fault, _INSTALL) for question, fault in _SAME_CODE]
+        self._check_scheduler()
         self._workers()
         self.threads: int = sum(client.nthreads().values())
 
     def new_cache(self) -> Cache:
         self._cache_count += 1
-        return _WorkerCache(self._job, self._cache_count)
+        return remote.WorkerCache(self._job, self._cache_count)
+
+    def require_inputs(self, root: str, names: Sequence[str]) -> None:
+        """Refuse workers that do not see these files, judged by a few from all over the list."""
+        sizes = {}
+        for name in names[:: max(1, ceil(len(names) / FILES_CHECKED))]:
+            # A file that cannot be read here either is reported as a bad file.
+            with suppress(OSError), open(path := os.path.abspath(os.path.join(root, name)), "rb") as file:
+                sizes[path] = os.fstat(file.fileno()).st_size
+        self._require(partial(self._ask, partial(remote.unseen_input, sizes), _as_told, _SHARE))
+
+    def require_output(self, folder: str, marker: Callable[[str], AbstractContextManager[str]]) -> None:
+        """Refuse workers that do not see a file that `marker` makes: a folder of their own would swallow results."""
+
+        def check(workers: list[str]) -> None:
+            with marker(folder) as path:
+                self._ask(partial(remote.unseen_output, path, folder), _as_told, _SHARE, workers)
+
+        self._require(check)
+
+    def _require(self, check: Callable[[list[str]], None]) -> None:
+        check(self._workers())
+        self._checks.append(check)
+
+    def _check_scheduler(self) -> None:
+        # It unpickles the tasks, and so needs their classes.
+        for question, fault in _SAME_CODE:
+            try:
+                answer = self._client.run_on_scheduler(question)
+            except (ImportError, AttributeError) as error:
+                answer = error
+            if found := fault(answer):
+                raise SmpcaError(f"The scheduler {found}. {_INSTALL}")
+
+    def _ask(
+        self, question: Callable[[], object], fault: Callable[[object], str | None], mend: str, workers: list[str]
+    ) -> None:
+        answers = self._client.run(question, workers=workers, on_error="return")
+        # A worker that cannot be reached has died, and its tasks will go to others.
+        faults = {name: fault(answer) for name, answer in answers.items() if not isinstance(answer, OSError)}
+        if found := [f"{name} {text}" for name, text in sorted(faults.items()) if text]:
+            raise SmpcaError(f"Worker {first_few(found, 3)}. {mend}")
 
     def _workers(self) -> list[str]:
         try:
@@ -86,28 +106,33 @@ class Cluster:
         except TimeoutError:
             raise SmpcaError("The scheduler has no workers. Start some with `dask worker ADDRESS`.") from None
         workers = sorted(self._client.nthreads())
-        for worker in set(workers) - set(self._leases):
-            self._leases[worker] = self._client.submit(_Lease, self._job, workers=[worker], pure=False, priority=1)
-        return workers
+        if new := [worker for worker in workers if worker not in self._leases]:
+            for check in self._checks:
+                check(new)
+        for worker in new:
+            lease = partial(self._client.submit, remote.lease_cache, self._job, pure=False, priority=1)
+            self._leases[worker] = lease(workers=[worker])
+        return workers or self._workers()
 
     def map(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
         workers, submit = self._workers(), self._client.submit
         # A task, not scattered data: the scheduler can make it again if its worker dies.
-        shared = submit(_Shared(function), pure=False)
+        shared = submit(remote.Shared(function), pure=False)
         futures: deque[Any] = deque()
         for index, task in enumerate(tasks):
             # The same share goes to the same worker in every pass, where it is cached.
             home = workers[index * len(workers) // len(tasks)]
-            futures.append(submit(_Call(task), shared, workers=[home], allow_other_workers=True, pure=False))
+            futures.append(submit(remote.Call(task), shared, workers=[home], allow_other_workers=True, pure=False))
         while futures:
             yield self._result(futures.popleft())
 
     def _result(self, future: Any) -> Any:
-        while True:
-            try:
-                return future.result(timeout=WORKER_SECONDS)
-            except TimeoutError:
-                self._workers()
+        # The timeout only wakes this thread to look at the workers. A task may raise the same error itself.
+        while not future.done():
+            with suppress(TimeoutError):
+                return future.result(timeout=POLL_SECONDS)
+            self._workers()
+        return future.result()
 
     def share(self, count: int, unit: int) -> int:
         wanted = min(count / (TASKS_A_THREAD * self.threads), LARGEST_TASK)
@@ -135,6 +160,6 @@ def connect(address: str) -> Iterator[Cluster]:
             yield Cluster(client)
         except (distributed.KilledWorker, CancelledError, distributed.comm.CommClosedError) as error:
             raise SmpcaError(
-                f"The cluster stopped working ({type(error).__name__}). Check its logs, that every worker "
-                "has this version of smpca and enough memory, and run again."
+                f"The cluster stopped working ({type(error).__name__}). Check its logs and that every worker "
+                "has enough memory, and run again."
             ) from None

@@ -8,8 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 from helpers import SAMPLE_DATA, projector_gap, tree
 from threadpoolctl import threadpool_info
 
@@ -84,13 +83,6 @@ def test_workers_do_not_oversubscribe_blas():
     assert {pool["num_threads"] for pool in pools if "numpy" in pool["filepath"]} == {1}
 
 
-@pytest.fixture(scope="module")
-def address(tmp_path_factory):
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path_factory.mktemp("dask")}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **settings) as workers:
-        yield workers.scheduler_address
-
-
 def test_every_command_gives_the_same_on_a_cluster(smpca, faces, address):
     assert run_everything(smpca, faces, "far", "--scheduler", address) == run_everything(smpca, faces, "near")
 
@@ -122,7 +114,7 @@ def test_workers_drop_their_caches_when_the_job_ends(smpca, faces, address):
     def caches_left():
         import time
 
-        from smpca_cli.machine.cluster import _caches
+        from smpca_cli.machine.worker import _caches
 
         for _ in range(100):
             if _caches:

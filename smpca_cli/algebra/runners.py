@@ -2,10 +2,10 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from threading import Condition, Event, Thread
+from threading import Condition, Event, Lock, Thread
 from typing import Any, Protocol, TypeVar
 
 Task = TypeVar("Task")
@@ -187,14 +187,36 @@ class Cores(Inline):
 def blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _OneBlasThread:
+    """The limit belongs to the whole process, so of calls that overlap, only the last to end may lift it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(blas().limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_one_blas_thread = _OneBlasThread()
 
 
 @contextmanager
 def cores(jobs: int) -> Iterator[Runner]:
     """A runner on `jobs` cores. BLAS gets one thread a worker, so the cores are not oversubscribed."""
     runner = Cores(jobs)
-    with blas().limit(limits=1):
+    with _one_blas_thread:
         try:
             yield runner if jobs > 1 else INLINE
         finally:

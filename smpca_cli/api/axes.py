@@ -1,58 +1,78 @@
 """Between the caller's arrays and stored batches: types, the sample axis, and checks."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpca_cli.algebra.runners import Runner
-from smpca_cli.algebra.samples import Batch, Samples
 from smpca_cli.algebra.tensors import Array, from_storage, to_storage
-from smpca_cli.errors import SmpcaError
+from smpca_cli.errors import NOT_FINITE, SmpcaError
 from smpca_cli.files.picture import picture_of
 
 
-def samples_first(data: ArrayLike, sample_axis: int | None) -> Array:
-    """With `sample_axis` None, the array is one sample."""
-    array = np.asarray(data)
+class _NotNumbers(SmpcaError, TypeError):
+    pass
+
+
+def _unmasked(data: Any, missing: bool) -> Any:
+    """`np.asarray` would drop a mask, also from a list of masked arrays, and expose the values under it."""
+    if isinstance(data, list | tuple):
+        return [_unmasked(part, missing) for part in data]
+    if not isinstance(data, np.ma.MaskedArray) or data.dtype.kind not in "buifO" or not np.ma.is_masked(data):
+        return data
+    if not missing:
+        raise SmpcaError(
+            "The data is a masked array with masked cells. Fill them in, as with its `filled` method; only "
+            "ROMPCA takes them, as missing."
+        )
+    return np.ma.filled(data.astype("f8" if data.itemsize > 4 else "f4"), np.nan)
+
+
+def _real_array(data: ArrayLike, missing: bool) -> Array:
+    if hasattr(data, "nnz"):
+        raise SmpcaError("The data is sparse, and only dense arrays are taken. Convert it, as with `toarray`.")
+    unmasked = _unmasked(data, missing)
+    try:
+        array = np.asarray(unmasked)
+        array = array.astype(np.float64) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise _NotNumbers(f"Expected real numbers, in samples of one shape: {error}") from None
+    if array.dtype.kind not in "buif":
+        lead = "Complex data not supported. " if array.dtype.kind == "c" else ""
+        raise SmpcaError(f"{lead}Expected real numbers; got {array.dtype} of shape {array.shape}.")
+    return array
+
+
+def samples_first(data: ArrayLike, sample_axis: int | None, missing: bool = False) -> Array:
+    """With `sample_axis` None, the array is one sample. With `missing`, masked cells become NaN."""
+    # Where scikit-learn has set words for a fault, the messages use them.
+    array = _real_array(data, missing)
     if sample_axis is None:
         array, sample_axis = array[None], 0
-    if array.dtype.kind not in "buif" or array.ndim < 2 or not array.size:
-        raise SmpcaError(
-            f"Expected real numbers with a sample axis and at least one more; got {array.dtype} of shape {array.shape}."
-        )
+    if array.ndim < 2:
+        raise SmpcaError(f"Expected a sample axis and at least one more; got shape {array.shape}. Reshape your data.")
     if not -array.ndim <= sample_axis < array.ndim:
         raise SmpcaError(f"sample_axis {sample_axis} is not an axis of an array of shape {array.shape}.")
+    if not array.size:
+        lacking = "feature" if array.shape[sample_axis] else "sample"
+        raise SmpcaError(f"The data has 0 {lacking}(s) (shape={array.shape}) while a minimum of 1 is required.")
     return np.moveaxis(array, sample_axis, 0)
 
 
 def _checked(batch: Array, missing: bool) -> Array:
     # The extremes are finite only if every cell is, and finding them takes no memory.
     if not np.isfinite([batch.min(), batch.max()]).all() and (not missing or np.isinf(batch).any()):
-        raise SmpcaError("The data has NaN or infinite cells. Fill them in; only ROMPCA takes NaN, as missing.")
+        raise SmpcaError(NOT_FINITE)
     return batch
 
 
-def _stored(array: Array) -> Array:
+def as_unchecked(array: Array) -> Array:
+    """A stored batch with the values as they are: float64 for 64-bit types, otherwise float32."""
     return np.ascontiguousarray(to_storage(array), "f8" if array.itemsize > 4 else "f4")
 
 
 def as_numbers(array: Array, missing: bool = False) -> Array:
-    """A stored batch with the values as they are: float64 for 64-bit types, otherwise float32."""
-    return _checked(_stored(array), missing)
-
-
-def _check_batch(batch: Batch, missing: bool) -> int:
-    # The fit needs these norms anyway, and they are finite only if every cell is.
-    with np.errstate(over="ignore", invalid="ignore"):
-        if not np.isfinite(batch.squared_norms).all():
-            _checked(batch.data, missing)
-    return 0
-
-
-def as_samples(array: Array, missing: bool, runner: Runner) -> Samples:
-    """`as_numbers` for a fit, checked on all cores."""
-    samples = Samples.in_memory(_stored(array), runner)
-    samples.sum(_check_batch, missing)
-    return samples
+    return _checked(as_unchecked(array), missing)
 
 
 def as_pixels(array: Array) -> Array:

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpca_cli.algebra.runners import cores
-from smpca_cli.algebra.samples import batch_size, split
+from smpca_cli.algebra.samples import Samples, batch_size, split
 from smpca_cli.algebra.tensors import Array, Shape, from_storage
-from smpca_cli.api.axes import as_given, as_numbers, as_samples, samples_first
+from smpca_cli.api.axes import as_given, as_numbers, as_unchecked, samples_first
+from smpca_cli.api.scikit_learn import CONTAINERS, as_frame, configured_container, not_fitted
 from smpca_cli.errors import SmpcaError
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.machine.resources import usable_cores
@@ -22,10 +23,6 @@ from smpca_cli.methods.subspace import FitSettings
 from smpca_cli.models.model import Model, fit_model, takes_missing
 from smpca_cli.models.model_file import load_model, save_model
 from smpca_cli.workflows.fitting import check_modes
-
-
-class _NotFitted(SmpcaError, AttributeError):
-    pass
 
 
 class _Estimator:
@@ -75,12 +72,12 @@ class _Estimator:
         from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
 
         inputs = InputTags(three_d_array=True, allow_nan=takes_missing(self._method))
-        return Tags(None, TargetTags(required=False), TransformerTags(), input_tags=inputs)
+        return Tags(None, TargetTags(required=False), TransformerTags(["float64", "float32"]), input_tags=inputs)
 
     @property
     def _model(self) -> Model:
         if self._fitted is None:
-            raise _NotFitted(f"This {type(self).__name__} is not fitted. Call fit first.")
+            raise not_fitted(f"This {type(self).__name__} is not fitted. Call fit first.")
         return self._fitted
 
     @property
@@ -106,16 +103,29 @@ class _Estimator:
     def converged_(self) -> bool:
         return self._model.subspace.converged
 
-    def _batch(self, data: ArrayLike) -> Array:
-        return as_numbers(samples_first(data, self.sample_axis), takes_missing(self._method))
+    @property
+    def n_iter_(self) -> int:
+        """The sweeps made."""
+        return len(self._model.subspace.objective) - 1
+
+    @property
+    def n_features_in_(self) -> int:
+        """The size of a sample's first mode, which is how scikit-learn counts the features of a tensor."""
+        return self._model.subspace.sizes[0]
+
+    def _given(self, data: ArrayLike) -> Array:
+        return samples_first(data, self.sample_axis, takes_missing(self._method))
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Learn the centre and the loadings from tensors of any order. `y` is ignored."""
         automatic = self.ranks is None or (isinstance(self.ranks, str) and self.ranks == "auto")
         ranks = None if automatic else tuple(np.atleast_1d(self.ranks).tolist())  # type: ignore[arg-type]
         settings = FitSettings(ranks, self.tau, self.tol, self.max_iter, getattr(self, "p", 1.0))
+        given = self._given(X)
+        # The methods that take no missing cells meet any in their first pass.
+        batch = as_numbers(given, missing=True) if takes_missing(self._method) else as_unchecked(given)
         with cores(usable_cores()) as runner:
-            samples = as_samples(samples_first(X, self.sample_axis), takes_missing(self._method), runner)
+            samples = Samples.in_memory(batch, runner)
             check_modes(samples.sizes)
             self._fitted, self._load_options = fit_model(self._method, samples, settings), LoadOptions()
         if not self.converged_:
@@ -123,12 +133,15 @@ class _Estimator:
         return self
 
     def _cores(self, data: ArrayLike) -> Array:
-        model, batch = self._model, self._batch(data)
+        model, batch = self._model, as_numbers(self._given(data), takes_missing(self._method))
         if batch.shape[1:] != model.subspace.center.shape:
-            raise SmpcaError(
-                f"The model takes samples of shape {model.subspace.sizes}, but with sample_axis="
-                f"{self.sample_axis} these have shape {from_storage(batch).shape[1:]}."
-            )
+            sizes, found = model.subspace.sizes, from_storage(batch).shape[1:]
+            text = f"The model takes samples of shape {sizes}, but with sample_axis={self.sample_axis} these have "
+            text += f"shape {found}."
+            if len(sizes) == len(found) == 1:  # in scikit-learn's words too
+                name = type(self).__name__
+                text += f" X has {found[0]} features, but {name} is expecting {sizes[0]} features as input."
+            raise SmpcaError(text)
         spans = split(range(len(batch)), batch_size(batch.shape[1:]))
         return np.concatenate([model.cores(batch[span.start : span.stop]) for span in spans])
 
@@ -140,8 +153,34 @@ class _Estimator:
         """The cores of the centred samples. Flattened: (N, entries) if samples are first, else (entries, N)."""
         found = self._cores(X)
         if self.flatten:
-            return as_given(from_storage(found).reshape(len(found), -1), self._flat_axis)
-        return as_given(found, self.sample_axis)
+            return self._contained(as_given(from_storage(found).reshape(len(found), -1), self._flat_axis), X)
+        return self._contained(as_given(found, self.sample_axis), X)
+
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:
+        """A name for each entry of a flattened core: smpca0, smpca1 and so on."""
+        count = self.n_features_in_
+        if input_features is not None and len(input_features) != count:
+            raise SmpcaError(
+                f"input_features should have length equal to n_features_in_, {count}; got {len(input_features)}."
+            )
+        return np.array([f"{type(self).__name__.lower()}{index}" for index in range(prod(self.ranks_))], object)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Make `transform` return a "pandas" or a "polars" table, or the "default" array. None changes nothing."""
+        if transform is not None:
+            if transform not in CONTAINERS:
+                raise SmpcaError(f"set_output takes transform= one of {CONTAINERS}, or None; got {transform!r}.")
+            self._sklearn_output_config = {"transform": transform}  # the name that scikit-learn's `clone` copies
+        return self
+
+    def _contained(self, found: Array, given: ArrayLike) -> Array:
+        is_table = found.ndim == 2 and self.sample_axis == 0
+        asked = getattr(self, "_sklearn_output_config", {}).get("transform")
+        if (container := asked or (configured_container() if is_table else "default")) == "default":
+            return found
+        if not is_table:
+            raise SmpcaError(f"A {container} table has one row a sample. Set sample_axis=0 and flatten=True.")
+        return as_frame(container, found, self.get_feature_names_out().tolist(), given)
 
     def fit_transform(self, X: ArrayLike, y: object = None) -> Array:
         return self.fit(X).transform(X)

@@ -147,7 +147,8 @@ def connect(address: str) -> Iterator[Cluster]:
         raise UsageError(
             "--scheduler needs Dask. Install the extra, from smpca's source folder: pip install '.[cluster]'"
         ) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):  # each has a level of its own
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

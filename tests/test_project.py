@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import ROOT, write_images
 
@@ -65,6 +66,38 @@ def test_shell_recipes(tmp_path, small, recipe, check):
     script = ["bash", "-euo", "pipefail", "-c", f"{recipe}\n{check}"]
     result = subprocess.run(script, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def recognition_accuracy():
+    names = {}
+    exec(*blocks("recipes.md", "python"), names)
+    assert len(names["known"]) == len(set(names["unknown"]) - set(names["known"]))
+    return names["accuracy"]
+
+
+def test_the_recognition_recipe_tells_subjects_apart(tmp_path, monkeypatch, small):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    shots = np.clip(np.repeat(small[:3], 4, axis=0) + rng.normal(0, 5, (12, 32, 24, 3)), 0, 255).astype(np.uint8)
+    write_images(tmp_path / "faces", shots, [f"s{i // 4 + 1}/{i}.png" for i in range(12)])
+    assert recognition_accuracy() == 1
+
+
+def test_the_recognition_recipe_gives_the_stated_accuracy(tmp_path, monkeypatch, shared_data):
+    if not (shared_data / "orl").is_dir():
+        pytest.skip("SMPCA_TEST_DATA holds no orl/")
+    monkeypatch.chdir(tmp_path)
+    Path("faces").symlink_to((shared_data / "orl").resolve())
+    assert f"this prints {recognition_accuracy():.1%}" in (ROOT / "docs" / "recipes.md").read_text()
+
+
+def test_the_papers_method_and_the_help_need_no_compiler(tmp_path, faces):
+    for arguments in (["fit", faces, "-o", tmp_path / "m.npz", "--plain"], ["--help"]):
+        command = [sys.executable, "-X", "importtime", "-m", "smpca_cli", *arguments]
+        imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        imported = {line.split("|")[-1].strip() for line in imports.splitlines()}
+        assert "typer" in imported
+        assert not imported & {"numba", "llvmlite"}
 
 
 def test_python_examples(tmp_path, monkeypatch):

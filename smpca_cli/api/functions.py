@@ -49,9 +49,11 @@ def load_images(
         dataset = load(session, Source(place, listed, skip_bad=skip_bad), options, Use(one_size=True))
         order = list(range(len(dataset)))
         if listed:
-            positions = {os.path.normpath(dataset.reader.path(item)): i for i, item in enumerate(dataset.items)}
-            order = [positions[path] for path in listed if path in positions]
-            if len(order) < len(listed) and not skip_bad:
+            positions: dict[str, list[int]] = {}
+            for index, item in enumerate(dataset.items):
+                positions.setdefault(os.path.normpath(dataset.reader.path(item)), []).append(index)
+            order = [index for path in listed for index in positions.get(path, ())]
+            if not positions.keys() >= set(listed) and not skip_bad:
                 odd = next(path for path in listed if path not in positions)
                 raise SmpcaError(f"{odd} is hidden or not an image. Leave it out, or pass skip_bad=True.")
         batch = np.empty((len(order), *dataset.uniform_shape()), dataset.dtype)

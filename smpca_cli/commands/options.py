@@ -1,6 +1,9 @@
 """The options that commands share, by group, and what each group means to the workflows."""
 
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -39,8 +42,9 @@ class Per(StrEnum):
 
 
 FileFormat = StrEnum("FileFormat", "png tiff jpeg webp bmp pgm ppm npy")
+Kept = StrEnum("Kept", "basic all none")
 
-_INPUT_HELP = "A folder, an image, a .npy tensor, a multi-page TIFF, or - for paths on standard input."
+_INPUT_HELP = "A folder, an image, a .npy tensor, a TIFF stack, or - for paths on standard input."
 Input = Annotated[Path, Argument(metavar="INPUT", help=_INPUT_HELP)]
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file from `smpca fit`.")]
 Folder = Annotated[Path, option(OUTPUT, "The folder to write; it mirrors the input.", "--output", "-o")]
@@ -136,14 +140,17 @@ class Loading:
 
 @dataclass
 class Writing:
-    format: Annotated[FileFormat | None, option(OUTPUT, "By default png, or tiff for floats.")] = None
+    format: Annotated[FileFormat | None, option(OUTPUT, "By default png; tiff for stacks and floats.")] = None
+    metadata: Annotated[
+        Kept, option(OUTPUT, "Keep colour, date and camera; also location and the rest; or nothing.")
+    ] = Kept.basic
     force: Force = False
     skip_existing: SkipExisting = False
 
     def output(self, path: Path | None) -> "Output":
         from smpca_cli.datasets.destination import Output
 
-        return Output(path, self.format and self.format.value, self.force, self.skip_existing)
+        return Output(path, self.format and self.format.value, self.force, self.skip_existing, self.metadata.value)
 
 
 @dataclass
@@ -171,6 +178,20 @@ class Showing(Printing):
         return {"extras": extras, "shows_pictures": bool(extras)}
 
 
+@contextmanager
+def _quiet_decoders() -> Iterator[None]:
+    """Damage is reported once, as an error that names the file. Only a command may hush the libraries."""
+    import logging
+
+    handler, loggers = logging.NullHandler(), [logging.getLogger(name) for name in ("tifffile", "imagecodecs", "PIL")]
+    with warnings.catch_warnings(), ExitStack() as stack:
+        warnings.filterwarnings("ignore", module="PIL|tifffile")
+        for logger in loggers:
+            logger.addHandler(handler)
+            stack.callback(logger.removeHandler, handler)
+        yield
+
+
 @dataclass
 class Machine:
     max_memory: Annotated[str | None, option(MACHINE, "Work in batches past this: 400MB.", metavar="SIZE")] = None
@@ -185,6 +206,7 @@ class Machine:
         feedback = TerminalFeedback()
         session = Session(feedback, self.jobs, memory, self.scheduler)
         session.callback(feedback.close)
+        session.enter_context(_quiet_decoders())
         return session
 
 

@@ -17,7 +17,8 @@ from smpca_cli.algebra.samples import BATCHES_A_SHARD, Batch, Samples, Shard, ba
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.errors import SmpcaError, first_few, shape_text
 from smpca_cli.files.decoding import read_picture
-from smpca_cli.files.picture import LoadOptions, Picture, picture_of
+from smpca_cli.files.picture import LoadOptions, Picture
+from smpca_cli.files.refusals import Unreadable
 from smpca_cli.files.stacks import Stack
 from smpca_cli.machine.cache import Cache
 from smpca_cli.methods.contamination import Contamination
@@ -30,18 +31,35 @@ class Facts:
     """What decoding shows of a sample. Equal facts are shared, so a million samples stay small."""
 
     shape: Shape  # in storage order, as loaded
-    peak: int | None = 255
+    peak: int | None = 255  # the integer that was scaled to 1; None if the file holds floats
     double: bool = False
     has_alpha: bool = False
-    bounded: bool = True
+    bounded: bool = True  # from integers, or from a file of floats that all lie in [0, 1]
     has_nan: bool = False
+    needs_tiff: bool = False  # no other format gives back its values with their meaning
+    described: bool = False  # by ImageJ or OME
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """Where in a stack a sample is."""
+
+    stack: Stack
+    index: int
+    file: str  # the stack's relative path
+    key: str  # names the stack's output
 
 
 @dataclass(frozen=True, slots=True)
 class Item:
-    name: str  # the relative path, or the index in a stack
+    name: str  # the relative path; `a.tif[3]` in a stack, or `3` if that stack is the whole input
     key: str
     facts: Facts
+    place: Place | None = None
+
+    @property
+    def file(self) -> str:
+        return self.place.file if self.place else self.name
 
 
 @dataclass(frozen=True)
@@ -49,32 +67,38 @@ class Reader:
     """Gets the pixels of any item. It is small, so it can travel to a cluster's workers."""
 
     root: str
-    stack: Stack | None
+    stack: Stack | None  # if that is the whole input
     options: LoadOptions
     cache: Cache
     noise: Contamination | None = None
     channels: int | None = None  # what gray images are promoted to
-    bounded: bool = True  # all values lie in [0, 1], so noise and results are clipped to it
+    bounded: bool = True  # every item is; each says so for itself in its facts
 
     def path(self, item: Item) -> str:
-        return self.stack.path if self.stack else os.path.join(self.root, item.name)
+        return os.path.join(self.root, item.file)
 
-    def _cache_block(self, stack: Stack, index: int) -> Picture:
+    def _cache_block(self, place: Place) -> Picture:
+        block = place.stack.block_of(place.index)
         with _block_lock:
-            if (found := self.cache.get(str(index))) is not None:
+            if (found := self.cache.get((place.file, place.index))) is not None:
                 return found
-            start = index - index % stack.block_size
-            span = range(start, min(start + stack.block_size, stack.count))
-            pictures = [self.options.apply(picture_of(sample)) for sample in stack.read(span)]
-            for other, picture in zip(span, pictures, strict=True):
-                self.cache[str(other)] = picture
-            return pictures[index - start]
+            # Each sample of a damaged block would try it again.
+            if (cause := self.cache.get((place.file, block))) is not None:
+                raise Unreadable(cause)
+            try:
+                pictures = list(map(self.options.apply, place.stack.read(block)))
+            except Unreadable as error:
+                self.cache[place.file, block] = str(error)
+                raise
+            for index, picture in zip(block, pictures, strict=True):
+                self.cache[place.file, index] = picture
+            return pictures[place.index - block.start]
 
     def picture(self, item: Item) -> Picture:
-        if (found := self.cache.get(item.name)) is not None:
+        if (found := self.cache.get((item.file, item.place.index) if item.place else item.name)) is not None:
             return found
-        if self.stack:
-            return self._cache_block(self.stack, int(item.name))
+        if item.place:
+            return self._cache_block(item.place)
         self.cache[item.name] = picture = self.options.apply(read_picture(self.path(item)))
         return picture
 
@@ -82,15 +106,20 @@ class Reader:
         values = self.picture(item).floats()
         return np.repeat(values, 3, axis=0) if self.channels == 3 and len(values) == 1 else values
 
+    def transparent(self, item: Item) -> Array | None:
+        """(height, width): where a sample is fully transparent. None if that is nowhere."""
+        alpha = self.picture(item).alpha if item.facts.has_alpha else None
+        return None if alpha is None or not (hidden := alpha <= 0).any() else hidden
+
     def observed(self, item: Item, keep: bool = False) -> Array:
         """What a fit or a restoration sees. With `keep`, noise is drawn once for many passes."""
         if self.noise is None:
             return self.clean(item)
-        if (found := self.cache.get((self.noise, item.name))) is not None:
+        if (found := self.cache.get((self.noise, item.key))) is not None:
             return found
-        noisy = self.noise.apply(self.clean(item), item.key, self.bounded)
+        noisy = self.noise.apply(self.clean(item), item.key, item.facts.bounded)
         if keep:
-            self.cache[self.noise, item.name] = noisy
+            self.cache[self.noise, item.key] = noisy
         return noisy
 
 
@@ -101,11 +130,13 @@ class _StreamedShard:
     start: int
     size: int
     keep: bool
+    dtype: np.dtype[Any]
 
     def __iter__(self) -> Iterator[Batch]:
         for first in range(0, len(self.items), self.size):
             items = self.items[first : first + self.size]
-            yield Batch(np.stack([self.reader.observed(item, self.keep) for item in items]), self.start + first)
+            observed = [self.reader.observed(item, self.keep) for item in items]
+            yield Batch(np.stack(observed, dtype=self.dtype), self.start + first)
 
 
 def _each(function: Callable[[Array], Result], reader: Reader, items: Sequence[Item]) -> list[Result]:
@@ -117,7 +148,8 @@ class Dataset:
     label: str  # as the user gave it
     items: Sequence[Item]
     reader: Reader
-    skipped: Sequence[str] = field(default=())  # unreadable files passed over by --skip-bad
+    skipped: Sequence[str] = field(default=())  # files in other formats, and those passed over by --skip-bad
+    at_once: int = 1  # samples that the memory budget lets this machine work on
 
     def __len__(self) -> int:
         return len(self.items)
@@ -128,11 +160,11 @@ class Dataset:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(np.float64 if self.items[0].facts.double else np.float32)
+        return np.dtype(np.float64 if any(item.facts.double for item in self.items) else np.float32)
 
     def paths(self) -> Iterator[str]:
         """Every file that was given, so that none is overwritten."""
-        yield from map(self.reader.path, self.items[:1] if self.reader.stack else self.items)
+        yield from (self.reader.path(item) for item in self.items if not (item.place and item.place.index))
         yield from (os.path.join(self.reader.root, name) for name in self.skipped)
 
     def shape_of(self, item: Item) -> Shape:
@@ -146,6 +178,8 @@ class Dataset:
     def uniform_shape(self) -> Shape:
         if (shape := self.common_shape()) is not None:
             return shape
+        if len({item.facts.shape[-2:] for item in self.items}) == 1:
+            raise SmpcaError(f"{self.label} has both gray and colour images. Add --gray, or use `smpca denoise`.")
         raise mixed_sizes(self.items)
 
     def with_noise(self, noise: Contamination | None) -> "Dataset":
@@ -153,6 +187,9 @@ class Dataset:
 
     def observed(self, index: int) -> Array:
         return self.reader.observed(self.items[index])
+
+    def transparent(self, index: int) -> Array | None:
+        return self.reader.transparent(self.items[index])
 
     def map(self, runner: Runner, function: Callable[[Array], Result], indices: Sequence[int]) -> Iterator[Result]:
         """`function` of each chosen observed sample, in order."""
@@ -172,8 +209,9 @@ class Dataset:
         shape = self.uniform_shape()
         size = batch_size(shape)
         spans = split(range(len(self)), runner.share(len(self), size * BATCHES_A_SHARD))
+        keep, dtype = not self.in_memory, self.dtype
         shards: list[Shard] = [
-            _StreamedShard(self.reader, self.items[span.start : span.stop], span.start, size, not self.in_memory)
+            _StreamedShard(self.reader, self.items[span.start : span.stop], span.start, size, keep, dtype)
             for span in spans
         ]
         if self.in_memory:
@@ -185,8 +223,8 @@ class Dataset:
 
 
 def mixed_sizes(items: Sequence[Item]) -> SmpcaError:
-    common, count = Counter(item.facts.shape[1:] for item in items).most_common(1)[0]
-    odd = [f"{item.name} ({shape_text(item.facts.shape[1:])})" for item in items if item.facts.shape[1:] != common]
+    common, count = Counter(item.facts.shape[-2:] for item in items).most_common(1)[0]
+    odd = [f"{item.name} ({shape_text(item.facts.shape[-2:])})" for item in items if item.facts.shape[-2:] != common]
     return SmpcaError(
         f"The images differ in size: {count} of {len(items)} are {shape_text(common)}, but not {first_few(odd)}. "
         f"Add --size {shape_text(common)} to resize them all, or use `smpca denoise`, which takes any sizes."

@@ -6,27 +6,39 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
+from unicodedata import normalize
 
 from smpca_cli.errors import SmpcaError
 
 IMAGE_SUFFIXES = frozenset(
-    {
-        ".bmp",
-        ".gif",
-        ".jfif",
-        ".jpe",
-        ".jpeg",
-        ".jpg",
-        ".pbm",
-        ".pgm",
-        ".png",
-        ".pnm",
-        ".ppm",
-        ".tif",
-        ".tiff",
-        ".webp",
-    }
+    f".{suffix}"
+    for suffix in [
+        "avif",
+        "bmp",
+        "gif",
+        "heic",
+        "heif",
+        "hif",
+        "j2c",
+        "j2k",
+        "jfif",
+        "jp2",
+        "jpe",
+        "jpeg",
+        "jpf",
+        "jpg",
+        "jpx",
+        "pbm",
+        "pgm",
+        "png",
+        "pnm",
+        "ppm",
+        "tif",
+        "tiff",
+        "webp",
+    ]
 )
 
 
@@ -119,6 +131,23 @@ def split_path_list(text: bytes, null: bool) -> list[str]:
     return [path for path in paths if path]
 
 
+def folded(name: str) -> str:
+    """What is left of a name on a file system that ignores letter case and Unicode form."""
+    return normalize("NFD", normalize("NFD", name).upper().casefold())
+
+
+def _numbered(keys: Sequence[str]) -> list[str]:
+    """Of keys that are still alike, the second and later get a number."""
+    taken, seen, result = set(map(folded, keys)), set(), []
+    for key in keys:
+        if folded(key) in seen:
+            key = next(other for number in count(2) if folded(other := f"{key}~{number}") not in taken)
+            taken.add(folded(key))
+        seen.add(folded(key))
+        result.append(key)
+    return result
+
+
 def unique_keys(names: Sequence[str]) -> list[str]:
     """Each name without its image extension, unless that would make two of them alike.
 
@@ -127,8 +156,8 @@ def unique_keys(names: Sequence[str]) -> list[str]:
     """
     keys = [os.path.splitext(name)[0] if has_image_suffix(name) else name for name in names]
     while True:
-        counts = Counter(key.casefold() for key in keys)
-        mended = [name if counts[key.casefold()] > 1 else key for key, name in zip(keys, names, strict=True)]
+        counts = Counter(map(folded, keys))
+        mended = [name if counts[folded(key)] > 1 else key for key, name in zip(keys, names, strict=True)]
         if mended == keys:
-            return keys
+            return _numbered(keys)
         keys = mended

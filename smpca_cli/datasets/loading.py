@@ -1,43 +1,24 @@
-"""From what the user names to a dataset: find the files, read their headers, then decode each once."""
+"""From what the user names to a dataset: plan memory from the headers, then decode each sample once."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from math import prod
-from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
-from smpca_cli.algebra.samples import split
-from smpca_cli.algebra.tensors import Shape
 from smpca_cli.datasets.dataset import Dataset, Facts, Item, Reader, mixed_sizes
-from smpca_cli.datasets.discovery import Listing, has_image_suffix, list_folder, list_paths, unique_keys
-from smpca_cli.errors import SmpcaError, UsageError, first_few
-from smpca_cli.files.decoding import NotAnImage, Unreadable, read_shape
+from smpca_cli.datasets.survey import FILES_A_TASK, Source, Survey, examine, settle_bad, survey_input
+from smpca_cli.errors import SmpcaError, first_few
 from smpca_cli.files.picture import LoadOptions
-from smpca_cli.files.stacks import Stack, open_stack
+from smpca_cli.files.refusals import READ_FORMATS, Unreadable
+from smpca_cli.machine.cache import Cache
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.contamination import Contamination
 
-Entry = TypeVar("Entry")
-Finding = TypeVar("Finding")
+__all__ = ["Source", "Use", "load"]
 
-FILES_A_TASK = 32
-TILE_CELLS = 520_000
-
-
-@dataclass(frozen=True)
-class Source:
-    """A folder, one image or a stack; or, with `listed`, exactly those files."""
-
-    path: Path
-    listed: Sequence[str] | None = None
-    sample_axis: int | None = None
-    skip_bad: bool = False
-    exclude: Sequence[Path] = ()
+TILE_CELLS, BYTES_A_TILE_CELL = 520_000, 192  # about 100 MB for each thread that restores
+DECODING_COPIES = 3  # the file or the decoder's own, its result, and that in storage order
 
 
 @dataclass(frozen=True)
@@ -47,94 +28,75 @@ class Use:
     one_size: bool = False
     fits: bool = False
     whole_restoration: bool = False
+    scores: bool = False
+    promotes: bool = True  # gray images among colour ones become colour
 
-    def bytes_a_task(self, cells: int) -> int:
-        return cells * (120 if self.whole_restoration else 36) + 120 * min(cells, TILE_CELLS)
-
-
-def _chunk(function: Callable[[Entry], Finding], entries: Sequence[Entry]) -> list[Finding | Unreadable]:
-    findings: list[Finding | Unreadable] = []
-    for entry in entries:
-        try:
-            findings.append(function(entry))
-        except Unreadable as error:
-            findings.append(type(error)(str(error)))  # without its traceback, which holds the file's bytes
-    return findings
+    def bytes_a_sample(self, facts: Facts, noisy: bool) -> int:
+        """While it is worked on. By patches, that is its floats, one result, and the pixels read and written."""
+        lean = not (self.one_size or self.scores or noisy)
+        floats = 30 if self.whole_restoration else 2.6 if lean else 9
+        return int(prod(facts.shape) * floats * (8 if facts.double else 4))
 
 
-def _examine(
-    session: Session, label: str, function: Callable[[Entry], Finding], entries: Sequence[Entry], unit: int
-) -> Iterator[Finding | Unreadable]:
-    spans = split(range(len(entries)), session.runner.share(len(entries), unit))
-    chunks = session.runner.map(partial(_chunk, function), [entries[s.start : s.stop] for s in spans])
-    return session.feedback.track(chain.from_iterable(chunks), label, len(entries))
+def _plan(session: Session, survey: Survey, use: Use, noisy: bool) -> tuple[Cache, int]:
+    """A cache within the budget, and how many samples may be worked on at once."""
+    kinds = {item.facts for item in survey.items}
+    channels = max(facts.shape[0] for facts in kinds) if use.promotes and not survey.stack else None
+    loaded = {facts: replace(facts, shape=(channels, *facts.shape[1:])) if channels else facts for facts in kinds}
+    sample = max(use.bytes_a_sample(facts, noisy) for facts in loaded.values())
+    thread = BYTES_A_TILE_CELL * min(max(prod(facts.shape) for facts in loaded.values()), TILE_CELLS)
+    session.require(sample + thread, "One image", "shrink the images with --scale or --size")
+    # Threads share the tiles of a picture, but each holds a whole one for the whole-image methods.
+    session.reserve_per_task(max(thread + sample * use.one_size, DECODING_COPIES * survey.read_bytes))
+    at_once = max(1, min(session.jobs, (session.budget // 2 - session.jobs * thread) // sample))
+    at_once = session.jobs if use.one_size else at_once
 
-
-def _header(root: str, options: LoadOptions, name: str) -> tuple[Shape, int]:
-    """The shape once loaded, and the cells that decoding takes."""
-    shape = read_shape(os.path.join(root, name))
-    return options.shape_of(shape), prod(shape)
+    floats = sum(prod(loaded[item.facts].shape) * (8 if item.facts.double else 4) for item in survey.items) * use.fits
+    # A fit in memory adds the float batches and a partial projection; one on disk, only the noisy copy.
+    in_memory, on_disk = survey.kept_bytes + int(1.35 * floats), survey.kept_bytes + floats * noisy
+    # Work that needs more than its half of the budget takes that from the cache's.
+    excess = max(0, at_once * sample + session.jobs * thread - session.budget // 2)
+    return session.new_cache(in_memory + excess, on_disk), at_once
 
 
 def _facts(reader: Reader, item: Item) -> Facts:
     picture = reader.picture(item)
     values, bounded, has_nan = picture.values, True, False
     if picture.peak is None:
-        if np.isinf(values).any() or np.fmax.reduce(np.abs(values), axis=None) > np.finfo(values.dtype).max ** 0.4:
+        low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        if max(-low, high) > np.finfo(values.dtype).max ** 0.4:
             raise Unreadable("has infinite or huge values; replace them, by NaN if they are missing")
-        bounded, has_nan = not ((values < 0) | (values > 1)).any(), bool(np.isnan(values).any())
-    return Facts(values.shape, picture.peak, values.dtype == np.float64, picture.alpha is not None, bounded, has_nan)
+        bounded, has_nan = not (low < 0 or high > 1), bool(np.isnan(values.min()))
+    found = Facts(values.shape, picture.peak, values.dtype == np.float64, picture.alpha is not None, bounded, has_nan)
+    return replace(found, needs_tiff=item.facts.needs_tiff, described=item.facts.described)
 
 
-def _settle_bad(session: Session, bad: dict[str, Unreadable], may_skip: bool, stack: Stack | None = None) -> None:
-    if stack and bad:
-        name, cause = next(iter(bad.items()))
-        raise SmpcaError(f"Sample {name} of {stack.path} {cause}.")
-    causes = [f"{name} {cause}" for name, cause in bad.items()]
-    if causes and not may_skip:
-        raise SmpcaError(f"{first_few(causes)}. Mend or remove what is named, or add --skip-bad to go on without it.")
-    for text in causes:
-        session.feedback.note(f"Skipped: {text}.")
-
-
-def _listing(source: Source) -> Listing:
-    if source.listed is not None:
-        return list_paths(source.listed, source.exclude)
-    if source.path.is_dir():
-        return list_folder(source.path, source.exclude)
-    if not source.path.is_file():
-        raise SmpcaError(f"{source.path} does not exist, or is no file or folder. Check the path.")
-    return Listing(os.path.abspath(source.path.parent), [source.path.name])
-
-
-def _files(
-    session: Session, source: Source, listing: Listing, options: LoadOptions
-) -> tuple[list[Item], list[str], int]:
-    """The items by their headers, the files skipped, and the cells of the largest file."""
-    shapes: dict[str, Facts] = {}
-    shared: dict[Shape, Facts] = {}
-    bad, images, largest = {}, [], 0
-    headers = _examine(session, "Finding", partial(_header, listing.root, options), listing.names, FILES_A_TASK)
-    for name, header in zip(listing.names, headers, strict=True):
-        if isinstance(header, NotAnImage) and not has_image_suffix(name):
-            listing.passed_over += 1
-            continue
-        images.append(name)
-        if isinstance(header, Unreadable):
-            bad[name] = header
+def _decode(session: Session, source: Source, survey: Survey, reader: Reader) -> tuple[list[Item], list[str]]:
+    """The items with all their facts, and the files that were skipped."""
+    decoded, bad, shared = [], dict[str, Unreadable](), dict[Facts, Facts]()
+    largest = max(prod(facts.shape) for facts in {item.facts for item in survey.items})
+    unit = max(1, min(FILES_A_TASK, 2_000_000 // largest))
+    findings = examine(session, "Decoding", partial(_facts, reader), survey.items, unit)
+    for item, found in zip(survey.items, findings, strict=True):
+        if not isinstance(found, Unreadable):
+            decoded.append(Item(item.name, item.key, shared.setdefault(found, found), item.place))
+        elif survey.stack:
+            raise SmpcaError(f"Sample {item.name} of {survey.stack.contents.path} {found}.")
         else:
-            shapes[name], largest = shared.setdefault(header[0], Facts(header[0])), max(largest, header[1])
-    _settle_bad(session, bad, source.skip_bad)
-    if listing.passed_over and shapes:
-        session.feedback.note(f"Passed over {listing.passed_over} hidden or non-image file(s).")
-    keyed = zip(images, unique_keys(images), strict=True)
-    return [Item(name, key, shapes[name]) for name, key in keyed if name in shapes], list(bad), largest
+            bad.setdefault(item.file, found)
+    settle_bad(session, bad, source.skip_bad)
+    # A plane of floats that happens to lie in [0, 1] is not bounded, if others of its file do not.
+    unbounded = {item.file for item in decoded if item.place and not item.facts.bounded}
+    for number, item in enumerate(decoded):
+        if item.file in unbounded and item.facts.peak is None:
+            facts = replace(item.facts, bounded=False)
+            decoded[number] = replace(item, facts=shared.setdefault(facts, facts))
+    return [item for item in decoded if item.file not in bad], list(bad)
 
 
 def _no_images(label: str) -> SmpcaError:
     return SmpcaError(
-        f"No images found in {label}. Give a folder of PNG, JPEG, TIFF, BMP, GIF, WebP, PGM or PPM files, "
-        "one such file, or a .npy tensor."
+        f"No images found in {label}. Give a folder of {READ_FORMATS} files, one such file, or a .npy tensor."
     )
 
 
@@ -142,46 +104,21 @@ def load(
     session: Session, source: Source, options: LoadOptions, use: Use, noise: Contamination | None = None
 ) -> Dataset:
     """Decode every sample into a cache, so that any bad file is known before anything is written."""
-    label = "the list on standard input" if source.listed is not None else str(source.path)
-    stack = open_stack(source.path, source.sample_axis) if source.listed is None and source.path.is_file() else None
-    if stack:
-        facts = Facts(options.shape_of(stack.sample_shape))
-        root, skipped, largest = "", list[str](), prod(stack.sample_shape)
-        items = [Item(str(index), str(index), facts) for index in range(stack.count)]
-    elif source.sample_axis is not None:
-        raise UsageError(
-            f"--sample-axis is for a .npy file or a multi-page TIFF, and {label} is neither. Leave it out."
-        )
-    else:
-        listing = _listing(source)
-        root, (items, skipped, largest) = listing.root, _files(session, source, listing, options)
+    survey = survey_input(session, source, options)
+    if not survey.items:
+        raise _no_images(source.label)
+    if use.one_size and not source.skip_bad and len({item.facts.shape[-2:] for item in survey.items}) > 1:
+        raise mixed_sizes(survey.items)
+    cache, at_once = _plan(session, survey, use, noise is not None)
+    reader = Reader(survey.root, survey.stack, options, cache)
+    items, bad = _decode(session, source, survey, reader)
     if not items:
-        raise _no_images(label)
-    if use.one_size and not source.skip_bad and len({item.facts.shape[1:] for item in items}) > 1:
-        raise mixed_sizes(items)
+        raise _no_images(source.label)
 
-    sizes = [prod(item.facts.shape) for item in items]
-    session.reserve_per_task(max(use.bytes_a_task(max(sizes)), 12 * largest))
-    width = 8 if stack and stack.dtype.itemsize > 4 else 4
-    decoded = width if options != LoadOptions() else stack.dtype.itemsize if stack else 1
-    # A fit in memory adds the float batches and a partial projection; one on disk, only the noisy copy.
-    in_memory = sum(sizes) * (decoded + (1.35 * width if use.fits else 0))
-    on_disk = sum(sizes) * (decoded + (width if use.fits and noise else 0))
-    reader = Reader(root, stack, options, session.new_cache(int(in_memory), on_disk))
-
-    good, bad, shared = [], {}, dict[Facts, Facts]()
-    unit = max(1, min(FILES_A_TASK, 2_000_000 // largest))
-    for item, found in zip(items, _examine(session, "Decoding", partial(_facts, reader), items, unit), strict=True):
-        if isinstance(found, Unreadable):
-            bad[item.name] = found
-        else:
-            good.append(Item(item.name, item.key, shared.setdefault(found, found)))
-    _settle_bad(session, bad, source.skip_bad, stack)
-    if not good:
-        raise _no_images(label)
-
-    channels = None if stack else max(facts.shape[0] for facts in shared)
-    if channels == 3 and (gray := [item.name for item in good if item.facts.shape[0] == 1]):
+    kinds, channels = {item.facts for item in items}, None
+    if not survey.stack and (use.promotes or len({facts.shape[0] for facts in kinds}) == 1):
+        channels = max(facts.shape[0] for facts in kinds)
+    if channels == 3 and (gray := [item.name for item in items if item.facts.shape[0] == 1]):
         session.feedback.note(f"Promoted {len(gray)} gray image(s) to colour: {first_few(gray, 3)}.")
-    reader = replace(reader, noise=noise, channels=channels, bounded=all(facts.bounded for facts in shared))
-    return Dataset(label, good, reader, [*skipped, *bad])
+    reader = replace(reader, noise=noise, channels=channels, bounded=all(facts.bounded for facts in kinds))
+    return Dataset(source.label, items, reader, [*survey.skipped, *bad], at_once)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from smpca_cli.algebra.tensors import mode_sizes
-from smpca_cli.datasets.dataset import Dataset
+from smpca_cli.datasets.dataset import Dataset, Item
 from smpca_cli.datasets.discovery import unique_keys
 from smpca_cli.errors import SmpcaError, first_few, shape_text
 
@@ -22,11 +22,15 @@ def paired(results: Dataset, references: Dataset, whole: bool) -> tuple[Dataset,
         by_key = {results.items[0].key: references.items[0]}
     # When the scores are all that is wanted, a file that --skip-bad dropped takes its partner along.
     excused = {*unique_keys(results.skipped), *unique_keys(references.skipped)} if whole else set()
-    if lonely := [item.name for item in results.items if item.key not in by_key and item.key not in excused]:
+
+    def is_excused(item: Item) -> bool:
+        return (item.place.key if item.place else item.key) in excused
+
+    if lonely := [item.name for item in results.items if item.key not in by_key and not is_excused(item)]:
         raise SmpcaError(f"{references.label} has no partner for {first_few(lonely)} of {results.label}. {_MEND}.")
     results = replace(results, items=[item for item in results.items if item.key in by_key])
     partners = [by_key.pop(item.key) for item in results.items]
-    lonely = [item.name for key, item in by_key.items() if key not in excused]
+    lonely = [item.name for item in by_key.values() if not is_excused(item)]
     if (whole and lonely) or not partners:
         raise SmpcaError(f"{results.label} has no partner for {first_few(lonely)} of {references.label}. {_MEND}.")
 

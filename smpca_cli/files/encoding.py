@@ -1,15 +1,17 @@
-"""Turning a result back into the bytes of an image file."""
+"""Writing one result as an image file, at the depth and with the alpha and metadata of its source."""
 
-import io
-import struct
-import zlib
 from dataclasses import dataclass
+from fractions import Fraction
+from typing import BinaryIO
 
 import numpy as np
-from PIL import Image
 
-from smpca_cli.algebra.tensors import Array
-from smpca_cli.files.picture import Picture
+from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.files.contents import ON_ITS_SIDE, Contents, one_picture
+from smpca_cli.files.formats import pillow, png, pnm
+from smpca_cli.files.formats.tiff_writing import Planes, write_tiff
+from smpca_cli.files.metadata import Metadata
+from smpca_cli.files.picture import Picture, strips
 
 
 @dataclass(frozen=True)
@@ -18,80 +20,65 @@ class Format:
     deep: bool = False  # holds 16 bits
     alpha: bool = False
     floats: bool = False
+    longest_side: int = 2**31 - 1
 
 
 FORMATS = {
-    "png": Format(".png", deep=True, alpha=True),
+    "png": Format(".png", deep=True, alpha=True, longest_side=1_000_000),
     "tiff": Format(".tif", deep=True, alpha=True, floats=True),
-    "jpeg": Format(".jpg"),
-    "webp": Format(".webp", alpha=True),
+    "jpeg": Format(".jpg", longest_side=65_500),
+    "webp": Format(".webp", alpha=True, longest_side=16_383),
     "bmp": Format(".bmp"),
     "pgm": Format(".pgm", deep=True),
     "ppm": Format(".ppm", deep=True),
     "npy": Format(".npy", deep=True, floats=True),
 }
-_PILLOW_SETTINGS: dict[str, dict[str, int]] = {
-    "jpeg": {"quality": 95, "subsampling": 0},
-    "webp": {"lossless": True, "exact": True},
-}
 
 
 def quantise(values: Array, peak: int) -> Array:
-    scaled = np.clip(values, 0, 1) * np.float32(peak)
+    scaled = np.clip(values, 0, 1)
+    scaled *= np.float32(peak)
     return np.rint(scaled, out=scaled).astype(np.uint16 if peak > 255 else np.uint8)
 
 
-def _png(pixels: Array, icc: bytes | None) -> bytes:
-    import imagecodecs
-
-    pixels = pixels.ravel().reshape(pixels.shape)  # the encoder wants plain strides on sides of one too
-    # Run-length coding of filtered rows: as small as the default on photographs, and much quicker.
-    data = bytes(imagecodecs.png_encode(pixels, level=1, strategy=zlib.Z_RLE, filter=imagecodecs.PNG.FILTER.PAETH))
-    if icc is None:
-        return data
-    chunk = b"iCCPICC\0\0" + zlib.compress(icc)
-    header_end = 33
-    framed = struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-    return data[:header_end] + framed + data[header_end:]
+def interleaved(values: Array, alpha: Array | None, peak: int | None) -> Array:
+    """(height, width, channel) up to `peak`, or as floats. In strips, to make no copy of the floats."""
+    planes = [*values.reshape(-1, *values.shape[-2:]), *([] if alpha is None else [alpha])]
+    dtype = values.dtype if peak is None else np.uint16 if peak > 255 else np.uint8
+    pixels = np.empty((*values.shape[-2:], len(planes)), dtype)
+    for rows in strips(*values.shape[-2:]):
+        for channel, plane in enumerate(planes):
+            pixels[rows, :, channel] = plane[rows] if peak is None else quantise(plane[rows], peak)
+    return pixels
 
 
-def _pnm(pixels: Array, peak: int) -> bytes:
-    height, width, channels = pixels.shape
-    header = f"P{5 if channels == 1 else 6}\n{width} {height}\n{peak}\n"
-    return header.encode() + pixels.astype(pixels.dtype.newbyteorder(">")).tobytes()
+def carried(source: Contents, level: str, sides: Shape) -> Metadata:
+    """The metadata to write with results of this (height, width)."""
+    series = source.series[0]
+    if len(series.sample) != 3:
+        return Metadata()
+    down, across = (Fraction(new, old) for new, old in zip(sides, series.sample[1:], strict=True))
+    return source.metadata.kept(level).on_grid(series.orientation in ON_ITS_SIDE, across, down)
 
 
-def encode(values: Array, source: Picture, name: str) -> bytes:
-    """Encode stored `values` in the named format, at the depth and with the alpha and profile of `source`."""
-    format_, planes = FORMATS[name], values.reshape(-1, *values.shape[-2:])
-    # A profile applies only to the colour space that it was made for.
-    icc = source.icc if source.icc and source.icc[16:20] == (b"GRAY" if len(planes) == 1 else b"RGB ") else None
-    if format_.alpha and (alpha := source.alpha_floats()) is not None:
-        planes = np.concatenate([planes, alpha[None]])
-    deep = format_.deep and (source.peak is None or source.peak > 255)
-    peak = source.peak if name in ("pgm", "ppm") and deep and source.peak else 65535 if deep else 255
-    as_floats = name == "npy" or (format_.floats and source.peak is None)
-    pixels = np.ascontiguousarray(np.moveaxis(planes if as_floats else quantise(planes, peak), 0, -1))
-    if name in ("pgm", "ppm"):
-        return _pnm(pixels, peak)
-    channels, buffer = pixels.shape[2], io.BytesIO()
-    squeezed = pixels[..., 0] if channels == 1 else pixels
+def write_picture(
+    file: BinaryIO, name: str, values: Array, picture: Picture, source: Contents | None = None, level: str = "basic"
+) -> None:
+    """Write stored `values`, which were made from `picture` of `source`, in the named format."""
+    format_, metadata = FORMATS[name], carried(source, level, values.shape[-2:]) if source else Metadata()
+    series = source.series[0] if source else one_picture(values.shape[-2], values.shape[-1], 1)
+    deep = format_.deep and (picture.peak is None or picture.peak > 255)
+    own_peak = (name in ("pgm", "ppm") and deep) or (name == "tiff" and series.bits)
+    peak = picture.peak if own_peak and picture.peak else 65535 if deep else 255
+    as_floats = name == "npy" or (format_.floats and picture.peak is None)
+    pixels = interleaved(values, picture.alpha_floats() if format_.alpha else None, None if as_floats else peak)
     if name == "png":
-        return _png(squeezed, icc)
-    if name == "npy":
-        np.save(buffer, pixels)
+        png.write(file, pixels, metadata)
     elif name == "tiff":
-        import tifffile
-
-        tifffile.imwrite(
-            buffer,
-            squeezed,
-            photometric="rgb" if channels >= 3 else "minisblack",
-            extrasamples=["unassalpha"] if channels in (2, 4) else None,
-            iccprofile=icc,
-            compression="zlib",
-            metadata=None,
-        )
+        write_tiff(file, [Planes(series, (1, *pixels.shape), pixels.dtype, lambda _: pixels)], metadata)
+    elif name in ("pgm", "ppm"):
+        pnm.write(file, pixels, peak)
+    elif name == "npy":
+        np.save(file, pixels)
     else:
-        Image.fromarray(squeezed).save(buffer, name, icc_profile=icc, **_PILLOW_SETTINGS.get(name, {}))
-    return buffer.getvalue()
+        pillow.write(name, file, pixels, metadata)

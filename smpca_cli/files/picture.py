@@ -1,16 +1,17 @@
 """One decoded sample, with what is needed to write it back; and the options that reshape it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import isfinite
 
 import numpy as np
-from PIL import Image
 
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.errors import SmpcaError, UsageError, shape_text
 from smpca_cli.files.limits import MOST_PIXELS
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+STRIP_PIXELS = 250_000
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,6 @@ class Picture:
     values: Array  # in storage order; whole numbers from 0 to `peak`, or floats
     peak: int | None  # the file's value for white; None for a file of floats
     alpha: Array | None = None  # (height, width), on the same scale
-    icc: bytes | None = None
 
     def _scaled(self, values: Array) -> Array:
         return values if values.dtype.kind == "f" else np.divide(values, self.peak or 1, dtype=np.float32)
@@ -40,7 +40,39 @@ def picture_of(values: Array) -> Picture:
     return Picture(np.ascontiguousarray(values, dtype=np.float32 if size <= 4 else np.float64), None)
 
 
+def strips(height: int, width: int) -> Iterator[slice]:
+    """Runs of rows, so that a conversion's temporaries stay small."""
+    rows = max(1, STRIP_PIXELS // width)
+    return (slice(start, min(start + rows, height)) for start in range(0, height, rows))
+
+
+def upright_picture(values: Array, alpha: Array | None, peak: int | None, orientation: int) -> Picture:
+    """From channel-last pixels as they are stored, with their EXIF orientation."""
+
+    def planes(pixels: Array) -> Picture:
+        pixels = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
+        pixels = pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+        return picture_of(np.moveaxis(pixels, -1, 0))
+
+    picture = planes(values)
+    return Picture(picture.values, peak or picture.peak, None if alpha is None else planes(alpha).values[0])
+
+
+def gray_if_colourless(pixels: Array) -> Array:
+    """A palette that shows only grays is a gray image."""
+    return pixels[..., 2:] if (pixels[..., :2] == pixels[..., 2:3]).all() else pixels
+
+
+def unmultiply(colours: Array, alpha: Array, white: float) -> None:
+    """Undo premultiplied alpha, in place."""
+    for rows in strips(*colours.shape[:2]):
+        straight = colours[rows] * (white / np.maximum(alpha[rows], 1e-6))
+        colours[rows] = np.minimum(straight + 0.5, white) if white > 1 else straight
+
+
 def _resized(plane: Array, size: Shape) -> Array:
+    from PIL import Image
+
     image = Image.fromarray(np.ascontiguousarray(plane, dtype=np.float32))
     resized = np.asarray(image.resize((size[1], size[0]), Image.Resampling.LANCZOS))
     # The filter rings a little; that must not push values past their own range.

@@ -1,184 +1,189 @@
-"""Many samples in one file: a .npy tensor or a multi-page TIFF, read and written a block at a time."""
+"""The samples of a file that has many, read a block at a time and written back one at a time."""
 
 import tempfile
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import accumulate
 from math import prod
 from pathlib import Path
-from typing import Any, BinaryIO
 
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array, Shape, from_storage, to_storage
 from smpca_cli.errors import SmpcaError, UsageError, shape_text
-from smpca_cli.files import tiff
 from smpca_cli.files.atomic import atomic_file
+from smpca_cli.files.contents import Contents, Series
+from smpca_cli.files.decoding import read_contents, read_samples, samples_a_page
+from smpca_cli.files.encoding import carried, interleaved, quantise
+from smpca_cli.files.formats import npy
+from smpca_cli.files.formats.tiff_writing import Planes, write_tiff
 from smpca_cli.files.limits import MOST_CELLS
+from smpca_cli.files.metadata import Metadata
+from smpca_cli.files.picture import Picture, picture_of
+from smpca_cli.files.refusals import causes
 
-BLOCK_BYTES = 32_000_000
-
-
-def _slabs(shape: Shape, itemsize: int, axis: int, span: range) -> Iterator[tuple[tuple[slice, ...], slice]]:
-    """Cut the samples in `span` so that mapping one piece touches a bounded part of a C-order file.
-
-    Yields where each piece is in the file, and its rows in the block.
-    """
-    samples = (*[slice(None)] * axis, slice(span.start, span.stop))
-    if axis == 0:
-        yield samples, slice(None)
-        return
-    rows = max(1, BLOCK_BYTES // (prod(shape[1:]) * itemsize))
-    for start in range(0, shape[0], rows):
-        yield (slice(start, start + rows), *samples[1:]), slice(start, start + rows)
+PAGE_BLOCK_BYTES = 8_000_000
 
 
-@dataclass(frozen=True)
+def _as_array(series: Series) -> Shape:
+    """A TIFF series as (plane, height, width), with a last axis if it has colour or alpha."""
+    channels = series.sample[0] + series.has_alpha
+    return series.count, *series.sample[1:], *[channels][: channels > 1]
+
+
+@dataclass(frozen=True, eq=False)
 class Stack:
-    path: str
-    is_tiff: bool
-    shape: Shape  # as in the file
-    dtype: np.dtype[Any]
-    axis: int
+    contents: Contents  # without its metadata, which is read again for writing
+    axis: int | None = None  # of an array, that counts its samples; None where they are a TIFF's planes
+    flat: bool = False  # gray planes are (height, width), with no channel axis
+
+    @classmethod
+    def of(cls, contents: Contents, flat: bool = False) -> "Stack":
+        return cls(replace(contents, metadata=Metadata()), None, flat)
+
+    @property
+    def is_tiff(self) -> bool:
+        return self.contents.format == "tiff"
+
+    @property
+    def array_shape(self) -> Shape:
+        return _as_array(self.contents.series[0]) if self.is_tiff else self.contents.series[0].shape
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        counts = [series.count for series in self.contents.series]
+        return [0, *accumulate(counts if self.axis is None else [self.array_shape[self.axis]])]
 
     @property
     def count(self) -> int:
-        return self.shape[self.axis]
+        return self._starts[-1]
 
-    @property
-    def sample_shape(self) -> Shape:
+    def spans(self) -> Iterator[tuple[Series, range]]:
+        """Each series, and which samples are its own."""
+        return zip(self.contents.series, map(range, self._starts, self._starts[1:]), strict=True)
+
+    def sample_shape(self, series: Series) -> Shape:
         """In storage order."""
-        return to_storage(np.moveaxis(np.broadcast_to(0, self.shape), self.axis, 0)).shape[1:]
+        if self.axis is not None:
+            return to_storage(np.moveaxis(np.broadcast_to(0, self.array_shape), self.axis, 0)).shape[1:]
+        return series.sample[1:] if self.flat and series.sample[0] == 1 else series.sample
 
-    @property
-    def block_size(self) -> int:
-        if self.is_tiff and self.axis != 0:
-            return self.count
-        return max(1, BLOCK_BYTES // (prod(self.sample_shape) * self.dtype.itemsize))
+    def block_size(self, series: Series) -> int:
+        size = prod(self.sample_shape(series)) * series.dtype.itemsize
+        if not self.is_tiff:
+            return max(1, npy.BLOCK_BYTES // size)
+        each = samples_a_page(series)
+        return max(1, PAGE_BLOCK_BYTES // (size * each)) * each if self.axis is None else self.count
 
-    def _read_npy(self, span: range) -> Array:
-        flipped = not np.load(self.path, mmap_mode="r").flags.c_contiguous
-        shape, axis = (self.shape[::-1], len(self.shape) - 1 - self.axis) if flipped else (self.shape, self.axis)
-        block = np.empty((*shape[:axis], len(span), *shape[axis + 1 :]), self.dtype)
-        for place, rows in _slabs(shape, self.dtype.itemsize, axis, span):
-            mapped = np.load(self.path, mmap_mode="r")
-            block[rows] = (mapped.T if flipped else mapped)[place]
-        return block.T if flipped else block
+    def block_of(self, index: int) -> range:
+        """The samples that are read together with this one."""
+        number = bisect_right(self._starts, index) - 1
+        size = self.block_size(self.contents.series[number])
+        start = index - (index - self._starts[number]) % size
+        return range(start, min(start + size, self._starts[number + 1]))
 
-    def _read_tiff(self, span: range) -> Array:
-        pages = span if self.axis == 0 else range(self.shape[0])
-        try:
-            with tiff.open_tiff(self.path) as file:
-                chosen = tiff.full_pages(file)[pages.start : pages.stop]
-                return np.stack([tiff.page_pixels(page)[0] for page in chosen]).reshape(-1, *self.shape[1:])
-        except Exception as error:  # decoders raise nearly every type for a damaged file
-            raise SmpcaError(f"{self.path} cannot be decoded: {error}. Save it again.") from None
+    def read(self, block: range) -> list[Picture]:
+        number = bisect_right(self._starts, block.start) - 1
+        series, first = self.contents.series[number], self._starts[number]
+        if self.axis is None:
+            pictures = read_samples(self.contents, series, range(block.start - first, block.stop - first))
+            return [replace(p, values=p.values.reshape(self.sample_shape(series))) for p in pictures]
+        if not self.is_tiff:
+            with causes():
+                array = npy.read(self.contents.path, self.axis, block)
+            return list(map(picture_of, to_storage(np.moveaxis(array, self.axis, 0))))
+        pictures = read_samples(self.contents, series, range(series.count))
+        planes = [p.values if p.alpha is None else np.concatenate([p.values, p.alpha[None]]) for p in pictures]
+        array = from_storage(np.stack(planes)).reshape(self.array_shape)
+        return [replace(picture_of(s), peak=pictures[0].peak) for s in to_storage(np.moveaxis(array, self.axis, 0))]
 
-    def read(self, span: range) -> Array:
-        """The samples of one block, as a stored batch."""
-        block = self._read_tiff(span) if self.is_tiff else self._read_npy(span)
-        return to_storage(np.moveaxis(block, self.axis, 0))
-
-
-def _header(path: str) -> tuple[bool, Shape, np.dtype[Any]] | None:
-    with open(path, "rb") as file:
-        is_npy = file.read(6) == b"\x93NUMPY"
-    if is_npy or path.lower().endswith(".npy"):
-        if not is_npy:
-            raise ValueError("it is not a NumPy file")
-        mapped = np.load(path, mmap_mode="r")
-        return False, mapped.shape, mapped.dtype
-    if not tiff.is_tiff(path):
-        return None
-    with tiff.open_tiff(path) as file:
-        pages = tiff.full_pages(file)
-        if len(pages) == 1:
-            return None
-        if len({(page.shape, page.dtype) for page in pages}) > 1:
-            raise ValueError("its pages differ in size or depth")
-        if prod(pages[0].shape) > MOST_CELLS:
-            raise ValueError(f"a page is over the limit of {MOST_CELLS:,} cells")
-        first = tiff.page_pixels(pages[0])[0]
-        return True, (len(pages), *first.shape[: 2 if first.shape[2] == 1 else 3]), first.dtype
+    def cells(self, values: Array, source: Picture, as_tiff: bool) -> Array:
+        """A result as the writer takes it: at the depth of its source, and for TIFF with its alpha."""
+        if not as_tiff or self.axis is not None:
+            return values if source.peak is None else quantise(values, source.peak)
+        return np.moveaxis(interleaved(values, source.alpha_floats(), source.peak), -1, 0)
 
 
-def open_stack(path: Path, sample_axis: int | None) -> Stack | None:
-    """The stack in a file, or None for an ordinary image. A TIFF's samples are its pages by default."""
+def _along(stack: Stack, axis: int) -> Stack:
+    path, shape = stack.contents.path, stack.array_shape
+    if not -len(shape) <= axis < len(shape):
+        raise UsageError(f"--sample-axis {axis} is not an axis of {path}. Use 0 to {len(shape) - 1}.")
+    if stack.is_tiff and axis % len(shape) == 0:
+        return stack
+    if len(stack.contents.series) > 1:
+        raise UsageError(f"{path} holds several series, and so is not one array. Leave out --sample-axis.")
+    if prod(shape) // shape[axis] > MOST_CELLS:
+        raise SmpcaError(f"A sample of {path} is over the limit of {MOST_CELLS:,} cells. Check --sample-axis.")
+    return replace(stack, axis=axis % len(shape))
+
+
+def _open_array(path: Path) -> Stack:
     try:
-        header = _header(str(path))
-    except Exception as error:  # as above
+        shape, dtype = npy.describe(str(path))
+    except Exception as error:  # NumPy raises many types for a damaged file
         raise SmpcaError(f"{path} cannot be read: {error}. Save it again as one plain array or image.") from None
-    if header is None:
-        return None
-    is_tiff, shape, dtype = header
     if dtype.kind not in "buif" or len(shape) < 2 or 0 in shape:
         raise SmpcaError(
             f"{path} holds {dtype} of shape ({shape_text(shape)}). Give real numbers, with a sample axis "
             "and at least one more."
         )
-    axis = (0 if is_tiff else -1) if sample_axis is None else sample_axis
-    if not -len(shape) <= axis < len(shape):
-        raise UsageError(f"--sample-axis {axis} is not an axis of {path}. Use 0 to {len(shape) - 1}.")
-    if prod(shape) // shape[axis] > MOST_CELLS:
-        raise SmpcaError(f"A sample of {path} is over the limit of {MOST_CELLS:,} cells. Check --sample-axis.")
-    return Stack(str(path.absolute()), is_tiff, shape, dtype, axis % len(shape))
+    decoded = picture_of(np.zeros(1, dtype)).values.dtype
+    return Stack(Contents(str(path.absolute()), "npy", (Series("Q" * len(shape), shape, decoded, ()),)))
 
 
-class _NpyWriter:
-    def __init__(self, file: BinaryIO, count: int, axis: int) -> None:
-        self.file, self.count, self.axis = file, count, axis
-        self.pending: list[Array] = []
-        self.done = 0
-
-    def _start(self, block: Array) -> None:
-        self.dtype, self.shape = (
-            block.dtype,
-            (*block.shape[: self.axis], self.count, *block.shape[self.axis + 1 :]),
-        )
-        np.lib.format.write_array_header_1_0(
-            self.file, {"descr": self.dtype.str, "fortran_order": False, "shape": self.shape}
-        )
-        self.offset, size = self.file.tell(), prod(self.shape) * self.dtype.itemsize
-        # Take the space now: through a mapping, a full disk would crash the process.
-        for start in range(0, size, 1 << 20):
-            self.file.write(bytes(min(1 << 20, size - start)))
-        self.file.flush()
-
-    def mapped(self) -> Array:
-        return np.memmap(self.file, self.dtype, "r+", self.offset, self.shape)
-
-    def add(self, sample: Array) -> None:
-        self.pending.append(sample)
-        span = range(self.done, self.done + len(self.pending))
-        if len(span) * sample.nbytes < BLOCK_BYTES and span.stop < self.count:
-            return
-        block = np.moveaxis(from_storage(np.stack(self.pending)), 0, self.axis)
-        if self.done == 0:
-            self._start(block)
-        for place, rows in _slabs(self.shape, self.dtype.itemsize, self.axis, span):
-            self.mapped()[place] = block[rows]
-        self.done, self.pending = span.stop, []
+def open_stack(path: Path, sample_axis: int | None) -> Stack | None:
+    """The stack in a file that is a job's whole input, or None for one picture. A TIFF's samples are its planes."""
+    if path.suffix.lower() == ".npy" or npy.is_npy(str(path)):
+        return _along(_open_array(path), -1 if sample_axis is None else sample_axis)
+    if (contents := read_contents(str(path.absolute()))).count == 1:
+        return None
+    flat = all(series.sample[0] == 1 for series in contents.series)
+    return _along(Stack.of(contents, flat), sample_axis or 0)
 
 
 @contextmanager
-def stack_writer(path: Path, count: int, axis: int) -> Iterator[Callable[[Array], None]]:
-    """Take `count` stored samples in order, and write them along `axis`, as TIFF or .npy by the suffix."""
+def array_writer(path: Path, count: int, axis: int) -> Iterator[Callable[[Array], None]]:
+    """Take `count` stored samples in order, and write them along `axis` of a .npy file."""
     with atomic_file(path) as file:
-        if path.suffix.lower() not in (".tif", ".tiff"):
-            yield _NpyWriter(file, count, axis).add
-            return
-        import tifffile
+        yield npy.ArrayWriter(file, count, axis).add
 
-        with tempfile.TemporaryFile() as scratch:
-            writer = _NpyWriter(scratch, count, axis)
-            yield writer.add
-            colour = len(writer.shape) == 4 and writer.shape[-1] in (3, 4)
-            pages = (np.array(writer.mapped()[index]) for index in range(writer.shape[0]))
-            tifffile.imwrite(
-                tifffile.FileHandle(file, "r+b", name=path.name),
-                pages,
-                shape=writer.shape,
-                dtype=writer.dtype,
-                photometric="rgb" if colour else "minisblack",
-                bigtiff=prod(writer.shape) * writer.dtype.itemsize > 4e9,
-            )
+
+def _plane(array: npy.ArrayWriter, shape: Shape, index: int) -> Array:
+    # Mapped anew each time, so that what has been read does not stay in memory.
+    return np.array(array.mapped().reshape(shape)[index])
+
+
+def _planes(stack: Stack, series: Series, array: npy.ArrayWriter) -> Planes:
+    shape = array.shape
+    if not stack.is_tiff:
+        series = Series("Q" * len(shape), shape, array.dtype, ())
+        has_channels = len(shape) == 4 and shape[-1] in (1, 3, 4)
+        shape = shape if has_channels else (prod(shape[:-2]), *shape[-2:])
+    shape = (*shape, 1)[:4]
+    return Planes(series, shape, array.dtype, partial(_plane, array, shape))
+
+
+@contextmanager
+def _tiff_writer(path: Path, stack: Stack, level: str) -> Iterator[Callable[[Array], None]]:
+    # tifffile pulls its pages, and results are pushed; so they wait in a nameless file beside the output.
+    with atomic_file(path) as file, tempfile.TemporaryFile(prefix=".smpca-", dir=path.parent) as waiting:
+        axis = (stack.axis or 0) if stack.is_tiff else 0
+        arrays = [npy.ArrayWriter(waiting, len(span), axis) for _, span in stack.spans()]
+        takers = (array.add for array in arrays for _ in range(array.count))
+        yield lambda cells: next(takers)(cells)
+        results = [_planes(stack, series, array) for series, array in zip(stack.contents.series, arrays, strict=True)]
+        sides = results[0].shape[1:3]
+        write_tiff(
+            file, results, carried(read_contents(stack.contents.path), level, sides) if stack.is_tiff else Metadata()
+        )
+
+
+@contextmanager
+def stack_writer(path: Path, stack: Stack, as_tiff: bool, level: str) -> Iterator[Callable[[Array], None]]:
+    """Take the `cells` of each sample in order, and write them as they were read; from TIFF to .npy, samples last."""
+    axis = len(stack.sample_shape(stack.contents.series[0])) if stack.is_tiff else stack.axis or 0
+    with _tiff_writer(path, stack, level) if as_tiff else array_writer(path, stack.count, axis) as add:
+        yield add

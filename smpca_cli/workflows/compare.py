@@ -10,12 +10,12 @@ from smpca_cli.files.picture import LoadOptions
 from smpca_cli.records.outcome import Outcome
 from smpca_cli.records.rows import Row
 from smpca_cli.workflows.job import Job
-from smpca_cli.workflows.steps import finish
+from smpca_cli.workflows.steps import finish, warn_of_scales
 
 
 def compare(job: Job, candidate: Path) -> Outcome:
     """Score one input against another. Loading options resize the candidate only if it needs that."""
-    clean = replace(job, reference=candidate).load(Use())
+    clean = replace(job, reference=candidate).load(Use(scores=True))
     results = job.load_other(candidate, LoadOptions(gray=job.options.gray))
     sizes = [{item.facts.shape[-2:] for item in dataset.items} for dataset in (clean, results)]
     if (job.options.scale or job.options.size) and sizes[0] != sizes[1]:
@@ -24,4 +24,5 @@ def compare(job: Job, candidate: Path) -> Outcome:
     clean.require_complete()
     results.require_complete()
     job.check([], clean, results)
+    warn_of_scales(job, results, clean)
     return finish(job, results, [Row(os.path.basename(os.path.abspath(candidate)))], clean)

@@ -11,6 +11,6 @@ from smpca_cli.workflows.steps import finish
 def contaminate(job: Job) -> Outcome:
     assert job.output.path is not None
     dataset = job.load(Use())
-    destination = plan_destination(job.session, dataset, job.output.path, job.output.format)
+    destination = plan_destination(job.session, dataset, job.output.path, job.output)
     job.check(targets(destination, dataset), dataset)
     return finish(job, dataset, [Row("contaminated", destination=destination)], None)

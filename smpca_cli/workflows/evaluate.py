@@ -19,14 +19,14 @@ def _evaluate(job: Job, dataset: Dataset, names: Sequence[str], make_rows: Calla
     dataset.require_complete()
     folder, first = job.output.path, input_row(job)
     names = [first.name, *names] if job.noise else names
-    places = {n: plan_destination(job.session, dataset, folder / n, job.output.format) for n in names} if folder else {}
+    places = {n: plan_destination(job.session, dataset, folder / n, job.output) for n in names} if folder else {}
     job.check(chain(*(targets(place, dataset) for place in places.values())), dataset)
     rows = [replace(row, destination=places.get(row.name)) for row in (first, *make_rows())]
     return finish(job, dataset, rows, dataset)
 
 
 def evaluate_methods(job: Job, request: FitRequest) -> Outcome:
-    dataset = job.load(request.use)
+    dataset = job.load(replace(request.use, scores=True))
     check_request(job.session, dataset, request)
     restored = request.use.whole_restoration and is_image(dataset.uniform_shape())
     names = [*request.methods, *["smpca-restored"] * restored]
@@ -34,6 +34,6 @@ def evaluate_methods(job: Job, request: FitRequest) -> Outcome:
 
 
 def evaluate_model(job: Job, plain: bool) -> Outcome:
-    model, dataset = job.with_model(restores=not plain)
+    model, dataset = job.with_model(restores=not plain, scores=True)
     rows = model_rows(Fitted(model), plain)
     return _evaluate(job, dataset, [row.name for row in rows], lambda: rows)

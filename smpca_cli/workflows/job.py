@@ -1,5 +1,6 @@
 """What the user asked for, and the loading and checking that every job starts with."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.datasets.destination import Output
+from smpca_cli.datasets.discovery import folded
 from smpca_cli.datasets.loading import Source, Use, load
 from smpca_cli.errors import SmpcaError
 from smpca_cli.files.atomic import check_targets
@@ -48,14 +50,17 @@ class Job:
             and output.samefile(source.path)
         ):
             raise SmpcaError(f"{output} is the input folder, and inputs are never overwritten. Choose another output.")
+        use = replace(use, scores=use.scores or self.reference is not None)
         return load(self.session, self._outside(source, self.reference), self.options, use, self.noise)
 
-    def load_other(self, path: Path, options: LoadOptions) -> Dataset:
+    def load_other(self, path: Path, options: LoadOptions, promotes: bool = True) -> Dataset:
         source = replace(self.source, path=path, listed=None)
         source = source if path.is_file() else replace(source, sample_axis=None)
-        return load(self.session, self._outside(source, self.source.path), options, Use())
+        return load(self.session, self._outside(source, self.source.path), options, Use(scores=True, promotes=promotes))
 
-    def with_model(self, restores: bool = False, needs_cores: bool = False) -> tuple[Model, Dataset]:
+    def with_model(
+        self, restores: bool = False, needs_cores: bool = False, scores: bool = False
+    ) -> tuple[Model, Dataset]:
         """The saved model, and the input loaded as the model was fitted, unless the user says otherwise."""
         assert self.model_path is not None
         model, saved = load_model(self.model_path)
@@ -64,7 +69,7 @@ class Job:
         whole = model.traits.whole_image
         if needs_cores and not whole:
             raise SmpcaError("A patch model has no subspace of whole images. Fit one with --method smpca.")
-        dataset = job.load(Use(one_size=whole, whole_restoration=whole and restores))
+        dataset = job.load(Use(one_size=whole, whole_restoration=whole and restores, scores=scores))
         return model, suited_to(self.session, dataset, model)
 
     def check(self, paths: Iterable[str | Path], *datasets: Dataset | None) -> None:
@@ -73,4 +78,9 @@ class Job:
             require_pictures(datasets[0])
         model = [str(self.model_path)] if self.model_path else []
         inputs = chain(model, *(dataset.paths() for dataset in datasets if dataset))
-        check_targets([*paths, *self.extras], inputs, self.output.force or self.output.skip_existing)
+        outputs = [*paths, *self.extras]
+        check_targets(outputs, inputs, self.output.force or self.output.skip_existing)
+        seen: dict[str, str | Path] = {}
+        for path in outputs:
+            if (other := seen.setdefault(folded(os.path.abspath(path)), path)) is not path:
+                raise SmpcaError(f"{other} and {path} are one file where letter case is ignored. Rename one of them.")

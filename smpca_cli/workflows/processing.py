@@ -1,12 +1,11 @@
 """The pass over the samples, one at a time: reconstruct, score, write."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import chain
 from math import prod
-from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -15,14 +14,23 @@ from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.samples import split
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.dataset import Dataset, Item, Reader
-from smpca_cli.datasets.destination import ImageFiles, StackFile
-from smpca_cli.files.stacks import stack_writer
+from smpca_cli.datasets.destination import Destination
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.metrics import score
 from smpca_cli.records.outcome import MEASURES, NOISE, SCORES
 from smpca_cli.records.rows import Row
 
 CELLS_A_TASK = 200_000
+
+
+def _removed(observed: Array, result: Array) -> float:
+    """The root mean square of the difference, a piece at a time."""
+    before, after, energy = observed.reshape(-1), result.reshape(-1), 0.0
+    for start in range(0, before.size, CELLS_A_TASK):
+        piece = slice(start, start + CELLS_A_TASK)
+        difference = np.nan_to_num(before[piece] - after[piece], copy=False).astype(np.float64)
+        energy += difference @ difference
+    return float(np.sqrt(energy / before.size))
 
 
 @dataclass(frozen=True)
@@ -44,26 +52,40 @@ class _Pass:
                     continue
             observed = self.reader.observed(item) if observed is None else observed
             start = perf_counter()
-            result, noise = row.produce(observed, self.reader.bounded, self.tile_runner)
+            result, noise = row.produce(observed, item.facts.bounded, self.tile_runner)
             measured["seconds"], measured["written"] = perf_counter() - start, target is not None
             if row.model:
-                measured["removed"] = np.sqrt(np.square(np.nan_to_num(observed - result, copy=False)).mean())
+                measured["removed"] = _removed(observed, result)
             if noise:
                 for name in NOISE:
                     measured[name] = getattr(noise, name)
             if self.reference:
                 clean = self.reference.clean(partner) if clean is None else clean
-                scores = score(clean, np.clip(result, 0, 1) if self.reference.bounded else result)
+                scores = score(clean, np.clip(result, 0, 1) if partner.facts.bounded else result)
                 for name, value in zip(SCORES, scores, strict=True):
                     measured[name] = value
-            if isinstance(target, ImageFiles):
-                target.write(item, result, self.reader.picture(item))
-            elif target:
-                for_stacks[number] = target.cells(result, self.reader.picture(item))
+            if number == len(self.rows) - 1:
+                observed = clean = None  # room for the encoder
+            if target and (cells := target.write(item, result, self.reader)) is not None:
+                for_stacks[number] = cells
         return measures, for_stacks
 
     def __call__(self, pairs: Sequence[tuple[Item, Item]]) -> list[tuple[Array, dict[int, Array]]]:
         return [self._sample(*pair) for pair in pairs]
+
+
+class _StackWriter(ExitStack):
+    """Writes the stacks of one row, each as its samples come."""
+
+    _add: Callable[[Array], None]
+
+    def add(self, destination: Destination, item: Item, cells: Array) -> None:
+        assert item.place is not None
+        if item.place.index == 0:
+            self._add = self.enter_context(destination.writer(item))
+        self._add(cells)
+        if item.place.index == item.place.stack.count - 1:
+            self.close()
 
 
 def process(
@@ -78,22 +100,22 @@ def process(
     pairs = list(zip(dataset.items, (reference or dataset).items, strict=True))
     unit = max(1, min(CELLS_A_TASK // prod(dataset.items[0].facts.shape), len(pairs) // (4 * session.jobs)))
     tasks = [pairs[span.start : span.stop] for span in split(range(len(pairs)), session.runner.share(len(pairs), unit))]
-    # With few images, the cores share the tiles of each instead.
-    few = len(pairs) < 2 * session.jobs and not session.cluster
-    results = map(replace(job, tile_runner=session.local), tasks) if few else session.runner.map(job, tasks)
+    if session.cluster:
+        results, workers = session.cluster.map(job, tasks), session.cluster.threads
+    else:
+        # Threads that have no sample of their own, for lack of samples or of memory, share the tiles of the others.
+        job, workers = replace(job, tile_runner=session.local), min(dataset.at_once, session.jobs, len(tasks))
+        waves = split(range(len(tasks)), workers if workers < session.jobs else len(tasks))
+        results = chain.from_iterable(session.local.map(job, tasks[wave.start : wave.stop]) for wave in waves)
 
     measures = np.empty((len(pairs), len(rows)), MEASURES)
     with ExitStack() as stack:
-        writers = {
-            number: stack.enter_context(stack_writer(Path(target.path), len(pairs), target.axis))
-            for number, target in enumerate(row.destination for row in rows)
-            if isinstance(target, StackFile) and not (skip_existing and os.path.lexists(target.path))
-        }
+        writers = [stack.enter_context(_StackWriter()) for _ in rows]
         done = session.feedback.track(chain.from_iterable(results), "Processing", len(pairs))
         for index, (measured, for_stacks) in enumerate(done):
             measures[index] = measured
             for number, cells in for_stacks.items():
-                writers[number](cells)
-    workers = session.cluster.threads if session.cluster else 1 if few else session.jobs
+                if destination := rows[number].destination:
+                    writers[number].add(destination, dataset.items[index], cells)
     measures["seconds"] /= workers
     return measures

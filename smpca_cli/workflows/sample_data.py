@@ -1,5 +1,6 @@
 """Small portraits for trying the tool, made from the astronaut photograph that scikit-image ships."""
 
+import io
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from PIL import Image
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.files.atomic import check_targets, write_bytes
-from smpca_cli.files.encoding import encode
+from smpca_cli.files.encoding import write_picture
 from smpca_cli.files.picture import Picture
 
 COUNT, SIDE = 60, 96
@@ -39,11 +40,15 @@ def portraits() -> Iterator[Array]:
         yield np.moveaxis(np.asarray(crop), -1, 0) / 255 * light * balance[:, None, None]
 
 
+def _png(portrait: Array) -> bytes:
+    write_picture(buffer := io.BytesIO(), "png", portrait, Picture(portrait, 255))
+    return buffer.getvalue()
+
+
 def write_sample(folder: Path, force: bool, skip_existing: bool) -> int:
-    files = {
-        folder / f"portrait_{number:02}.png": encode(portrait, Picture(portrait, 255), "png")
-        for number, portrait in enumerate(portraits())
-    } | {folder / "README.md": ORIGIN.encode()}
+    files = {folder / f"portrait_{number:02}.png": _png(portrait) for number, portrait in enumerate(portraits())} | {
+        folder / "README.md": ORIGIN.encode()
+    }
     check_targets(list(files), [], force or skip_existing)
     for path, data in files.items():
         if not (skip_existing and path.exists()):

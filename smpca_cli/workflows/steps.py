@@ -8,6 +8,7 @@ import numpy as np
 from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.datasets.destination import plan_destination, targets
 from smpca_cli.datasets.pairing import paired
+from smpca_cli.datasets.scales import scale_warning
 from smpca_cli.errors import UsageError
 from smpca_cli.machine.session import Session
 from smpca_cli.models.model import ADDITION
@@ -39,6 +40,11 @@ def input_row(job: Job) -> Row:
     return Row("contaminated" if job.noise else "input")
 
 
+def warn_of_scales(job: Job, results: Dataset, references: Dataset) -> None:
+    if warning := scale_warning(results, references):
+        job.session.feedback.note(warning)
+
+
 def finish(job: Job, dataset: Dataset, rows: Sequence[Row], reference: Dataset | None) -> Outcome:
     measures = process(job.session, dataset, rows, reference, job.output.skip_existing)
     outcome = Outcome(dataset, reference, rows, measures)
@@ -51,12 +57,17 @@ def clean_up(job: Job, dataset: Dataset, make_row: Callable[[], Row]) -> Outcome
     """Write one result for each sample, and score it if there is something to score against."""
     assert job.output.path is not None
     reference = dataset if job.noise else None
-    others = job.load_other(job.reference, dataset.reader.options) if job.reference else None
+    others = (
+        job.load_other(job.reference, dataset.reader.options, dataset.reader.channels is not None)
+        if job.reference
+        else None
+    )
     if others:
         dataset, reference = paired(dataset, others, whole=False)
+        warn_of_scales(job, dataset, reference)
     if reference:
         reference.require_complete()
-    destination = plan_destination(job.session, dataset, job.output.path, job.output.format)
+    destination = plan_destination(job.session, dataset, job.output.path, job.output)
     job.check(targets(destination, dataset), dataset, others)
     row = replace(make_row(), destination=destination)
     complete = not any(item.facts.has_nan for item in dataset.items)

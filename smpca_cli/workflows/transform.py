@@ -7,7 +7,7 @@ from pathlib import Path
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.errors import UsageError
 from smpca_cli.files.atomic import write_bytes
-from smpca_cli.files.stacks import stack_writer
+from smpca_cli.files.stacks import array_writer
 from smpca_cli.models.model import Model
 from smpca_cli.workflows.job import Job
 
@@ -26,7 +26,7 @@ def transform(job: Job) -> tuple[Shape, Path]:
     order = path.with_suffix(".txt")
     job.check([path, order], dataset)
     cores = dataset.map(session.runner, partial(_core, model), range(len(dataset)))
-    with stack_writer(path, len(dataset), axis=len(model.subspace.ranks)) as add:
+    with array_writer(path, len(dataset), axis=len(model.subspace.ranks)) as add:
         for core in session.feedback.track(cores, "Projecting", len(dataset)):
             add(core)
         names = (os.fsencode(item.name).replace(b"\n", rb"\n").replace(b"\r", rb"\r") for item in dataset.items)

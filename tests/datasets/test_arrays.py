@@ -4,13 +4,13 @@ import tifffile
 from helpers import low_rank, tree
 
 from smpca_cli import SMPCA
-from smpca_cli.files import stacks
+from smpca_cli.files.formats import npy
 
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize(("sizes", "axis"), [((9,), -1), ((9, 7), 1), ((9, 7, 5), 0), ((6, 5, 4, 3), -1)])
 def test_a_tensor_of_any_order_comes_back_unclipped(smpca, monkeypatch, sizes, axis, order):
-    monkeypatch.setattr(stacks, "BLOCK_BYTES", 500)
+    monkeypatch.setattr(npy, "BLOCK_BYTES", 500)
     ranks = [2] * len(sizes)
     data = np.moveaxis(100 * low_rank(np.random.default_rng(0), sizes, ranks)[0], -1, axis)
     np.save("x.npy", np.asarray(data, order=order))

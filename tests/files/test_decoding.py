@@ -133,7 +133,7 @@ def test_resizing_is_antialiased(tmp_path):
     np.testing.assert_allclose(shrunk, 0.5, atol=0.04)
 
 
-@pytest.mark.parametrize("suffix", ["gif", "tif"])
+@pytest.mark.parametrize("suffix", ["gif", "png", "webp", "avif", "mpo"])
 def test_further_frames_are_not_dropped_in_silence(smpca, faces, small, suffix):
     first, *rest = map(Image.fromarray, small[:3])
     first.save(faces / f"film.{suffix}", save_all=True, append_images=rest)

@@ -1,0 +1,68 @@
+"""What a file of any format holds, as its header tells: series of planes, with named axes, and metadata."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.files.metadata import Metadata
+
+ON_ITS_SIDE = (5, 6, 7, 8)  # the EXIF orientations that swap rows and columns
+
+
+@dataclass(frozen=True)
+class Pages:
+    """Where the like pages of a TIFF series are, and what their samples mean."""
+
+    places: Sequence[int]  # the directory of each page
+    offset: int | None  # where the pages follow one another, uncompressed; then only the first needs a directory
+    depth: int
+    channels: int  # as stored, with any alpha
+    planar: bool
+    photometric: int
+    extras: tuple[int, ...]
+    alpha: int | None  # which channel it is
+    separate: bool  # each other channel is a measurement of its own
+    literal: bool  # a palette or white-is-zero says only how the values are shown
+    table: Array | None = None
+
+    @property
+    def samples_a_plane(self) -> int:
+        return self.channels - (self.alpha is not None) if self.separate else 1
+
+
+@dataclass(frozen=True)
+class Series:
+    """One array of a file."""
+
+    axes: str  # a letter each: Y, X, S for a pixel's samples, and T, Z, C and others as in tifffile
+    shape: Shape  # as in the file
+    dtype: np.dtype[Any]  # once decoded
+    sample: Shape  # in storage order: upright, without alpha. A palette counts as colour until it is decoded.
+    count: int = 1
+    has_alpha: bool = False
+    orientation: int = 1
+    bits: int | None = None  # a depth that is no whole number of bytes, to be kept
+    pages: Pages | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    path: str
+    format: str
+    series: tuple[Series, ...]
+    metadata: Metadata = field(default_factory=Metadata)
+    needs_tiff: bool = False  # even as one picture, only TIFF gives back its values with their meaning
+
+    @property
+    def count(self) -> int:
+        return sum(series.count for series in self.series)
+
+
+def one_picture(height: int, width: int, channels: int, dtype: str = "u1", orientation: int = 1) -> Series:
+    """A stack of one. Two or four channels end in alpha."""
+    sides = (width, height) if orientation in ON_ITS_SIDE else (height, width)
+    axes, shape = ("YX", (height, width)) if channels == 1 else ("YXS", (height, width, channels))
+    return Series(axes, shape, np.dtype(dtype), (1 if channels < 3 else 3, *sides), 1, channels in (2, 4), orientation)

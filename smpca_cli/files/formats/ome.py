@@ -1,0 +1,121 @@
+"""The XML that describes an OME-TIFF: read for its pixel size, and edited to fit the pages that are written."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "\u00b5m": 1e-6, "\u03bcm": 1e-6, "um": 1e-6, "nm": 1e-9}
+_TYPES = {"float32": "float", "float64": "double"}
+_AXES_ELEMENTS = {"Image", "Pixels", "Channel", "TiffData", "UUID", "BinaryOnly", "StructuredAnnotations"}
+_AXES_ATTRIBUTES = re.compile(
+    "xmlns|xsi:|ID|UUID|Size|First|IFD|PlaneCount|FileName|MetadataFile|DimensionOrder|Type|SamplesPerPixel|Interleaved"
+)
+
+
+@dataclass(frozen=True)
+class Written:
+    """The pages of one image."""
+
+    count: int
+    height: int
+    width: int
+    channels: int
+    dtype: str
+    turned: bool
+
+
+def _parse(text: str) -> Any:
+    # Unlike ElementTree, this keeps a document's own prefixes without registering them for the whole process.
+    from xml.dom import minidom
+
+    return minidom.parseString(text)
+
+
+def _all(node: Any, name: str) -> list[Any]:
+    return list(node.getElementsByTagNameNS("*", name))
+
+
+def _stored(document: Any) -> list[Any]:
+    return [pixels for pixels in _all(document, "Pixels") if _all(pixels, "TiffData")]
+
+
+def planes_declared(text: str) -> list[int]:
+    """For each image that lies in TIFF pages, its planes of one channel."""
+    return [int(p.getAttribute("SizeZ")) * int(p.getAttribute("SizeT")) for p in _stored(_parse(text))]
+
+
+def is_one_of_a_set(text: str) -> bool:
+    document = _parse(text)
+    files = {element.getAttribute("FileName") for element in _all(document, "UUID")}
+    return len(files) > 1 or bool(_all(document, "BinaryOnly"))
+
+
+def pixel_size(text: str) -> tuple[float, float]:
+    """(x, y) of the first image, in metres."""
+    get = _stored(_parse(text))[0].getAttribute
+    x, y = (
+        float(get(f"PhysicalSize{axis}") or get("PhysicalSizeX")) * METRES[get(f"PhysicalSize{axis}Unit") or "um"]
+        for axis in "XY"
+    )
+    return x, y
+
+
+def _prune(element: Any, modulo: set[str]) -> None:
+    for name in [name for name, _ in element.attributes.items() if not _AXES_ATTRIBUTES.match(name)]:
+        element.removeAttribute(name)
+    for child in list(element.childNodes):
+        if child.localName in _AXES_ELEMENTS:
+            _prune(child, modulo)
+        elif child.nodeType != child.TEXT_NODE and not (child.localName and child.getAttribute("ID") in modulo):
+            element.removeChild(child)
+
+
+def axes_only(text: str) -> str:
+    document = _parse(text)
+    # OME has five axes; these annotations name any further ones.
+    modulo = {a.getAttribute("ID") for a in _all(document, "XMLAnnotation") if _all(a, "Modulo")}
+    _prune(document.documentElement, modulo)
+    return document.documentElement.toxml()
+
+
+def _reshape(pixels: Any, written: Written) -> None:
+    if written.turned:
+        for pattern in ("Size{}", "PhysicalSize{}", "PhysicalSize{}Unit"):
+            values = [pixels.getAttribute(pattern.format(axis)) for axis in "YX"]
+            for name, value in zip(map(pattern.format, "XY"), values, strict=True):
+                pixels.setAttribute(name, value)
+                if not value:
+                    pixels.removeAttribute(name)
+    for axis, size in (("X", written.width), ("Y", written.height)):
+        before, step = int(pixels.getAttribute(f"Size{axis}")), pixels.getAttribute(f"PhysicalSize{axis}")
+        pixels.setAttribute(f"Size{axis}", str(size))
+        if step and before != size:
+            pixels.setAttribute(f"PhysicalSize{axis}", repr(float(step) * before / size))
+    if (kind := _TYPES.get(written.dtype, written.dtype)) != pixels.getAttribute("Type"):
+        pixels.setAttribute("Type", kind)
+        if pixels.hasAttribute("SignificantBits"):
+            pixels.removeAttribute("SignificantBits")
+    channels = _all(pixels, "Channel")
+    if channels and (before := int(channels[0].getAttribute("SamplesPerPixel") or 1)) != written.channels:
+        pixels.setAttribute("SizeC", str(int(pixels.getAttribute("SizeC")) // before * written.channels))
+        for channel in channels:
+            channel.setAttribute("SamplesPerPixel", str(written.channels))
+
+
+def describing(text: str, images: Sequence[Written]) -> bytes:
+    """The XML for these images, whose pages follow one another. One file of a set keeps its map of the set."""
+    document, first, alone = _parse(text), 0, not is_one_of_a_set(text)
+    for number, pixels in enumerate(_stored(document)):
+        written = images[number if alone else 0]
+        _reshape(pixels, written)
+        if alone:
+            old = _all(pixels, "TiffData")
+            new = document.createElementNS(old[0].namespaceURI, old[0].tagName)
+            new.setAttribute("IFD", str(first))
+            new.setAttribute("PlaneCount", str(written.count))
+            pixels.insertBefore(new, old[0])
+            dropped = set(old)
+            pixels.childNodes[:] = [child for child in pixels.childNodes if child not in dropped]
+            first += written.count
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + document.documentElement.toxml().encode()

@@ -1,0 +1,99 @@
+"""The metadata of a TIFF file, from its tags and back."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from math import isfinite
+from typing import Any
+
+from smpca_cli.files import exif, xmp
+from smpca_cli.files.formats import ome
+from smpca_cli.files.metadata import INCH, Metadata, RawTag, Resolution
+
+BYTE, UNDEFINED = 1, 7
+XMP, IPTC, PROFILE = 700, 33723, 34675
+_IMAGEJ_TAGS = (50838, 50839)
+_GEOGRAPHY_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
+_IMAGEJ_UNITS = ome.METRES | {"micron": 1e-6, "microns": 1e-6, r"\u00B5m": 1e-6}
+_OWN_SOFTWARE = b"tifffile.py"
+
+
+def _bytes(page: Any, code: int) -> bytes:
+    """A tag's value as it is stored; nothing if it is absent or damaged."""
+    with suppress(Exception):
+        tag, handle = page.tags[code], page.parent.filehandle
+        handle.seek(tag.valueoffset)
+        return handle.read(min(tag.valuebytecount, handle.size))
+    return b""
+
+
+def orientation_of(page: Any) -> int:
+    with suppress(Exception):
+        if (tagged := page.tags.valueof(exif.ORIENTATION)) in range(1, 9):
+            return int(tagged)
+    return xmp.orientation(_bytes(page, XMP)) or 1
+
+
+def _raw_tags(page: Any, codes: tuple[int, ...]) -> tuple[RawTag, ...]:
+    tags = [page.tags[code] for code in codes if code in page.tags]
+    found = [(tag, _bytes(page, tag.code)) for tag in tags]
+    return tuple((t.code, int(t.dtype), t.count, data) for t, data in found if len(data) == t.valuebytecount > 0)
+
+
+def _pixel_size(metadata: Metadata) -> tuple[float, float] | None:
+    with suppress(LookupError, ValueError):
+        if metadata.ome:
+            size = ome.pixel_size(metadata.ome)
+            return size if all(isfinite(side) and side > 1e-15 for side in size) else None
+        if metadata.resolution and (unit := re.search("^unit=(.*)$", metadata.imagej, re.MULTILINE)):
+            return _IMAGEJ_UNITS[unit[1]] / metadata.resolution.x, _IMAGEJ_UNITS[unit[1]] / metadata.resolution.y
+    return None
+
+
+def _described(metadata: Metadata, file: Any, page: Any, kind: str, series: int) -> Metadata:
+    """With the description, if it is true of the series that were found. A stale one would mislead readers."""
+    text = _bytes(page, exif.DESCRIPTION).rstrip(b"\0")
+    if kind == "ome" or (file.is_ome and ome.is_one_of_a_set(file.ome_metadata)):
+        return replace(metadata, ome=file.ome_metadata)
+    if kind == "imagej":
+        return replace(metadata, imagej=file.pages.first.imagej_description)
+    if kind == "shaped" and len(notes := file.shaped_metadata) >= series:
+        layout = ("shape", "axes", "truncated")
+        metadata = replace(metadata, notes=tuple({k: v for k, v in n.items() if k not in layout} for n in notes))
+    if file.is_ome or file.is_imagej or text.startswith((b'{"shape"', b"shape=")) or b'"shape":' in text:
+        return metadata
+    return replace(metadata, description=text)
+
+
+def read_metadata(file: Any, page: Any, kind: str, series: int) -> Metadata:
+    """`kind` is the convention by which the file's `series` were found."""
+    tags = exif.read_exif(file.filehandle)
+    x, y, unit = map(tags.number, (exif.X_RESOLUTION, exif.Y_RESOLUTION, exif.RESOLUTION_UNIT))
+    main = {code: tag for code, tag in tags.main.items() if code != exif.DESCRIPTION and tag[1] != _OWN_SOFTWARE}
+    metadata = Metadata(
+        icc=_bytes(page, PROFILE) or None,
+        resolution=Resolution.of((x, y), unit or INCH),
+        exif=replace(tags, main=main),
+        xmp=_bytes(page, XMP),
+        iptc=_bytes(page, IPTC),
+        imagej_tags=_raw_tags(page, _IMAGEJ_TAGS),
+        byte_order=file.byteorder,
+        geography=_raw_tags(page, _GEOGRAPHY_TAGS),
+    )
+    with suppress(Exception):  # a damaged description does not spoil the pages
+        metadata = _described(metadata, file, page, kind, series)
+    return replace(metadata, pixel_size=_pixel_size(metadata))
+
+
+def extra_tags(metadata: Metadata) -> Iterator[RawTag]:
+    """For the first page."""
+    for code, (kind, value) in metadata.exif.main.items():
+        if isinstance(value, bytes) and kind in (BYTE, exif.ASCII, UNDEFINED) and value:
+            yield code, kind, len(value), value
+        elif isinstance(value, int) and 0 <= value < 65536:
+            yield code, exif.SHORT, 1, value
+    for code, kind, data in ((XMP, BYTE, metadata.xmp), (IPTC, UNDEFINED, metadata.iptc)):
+        if data:
+            yield code, kind, len(data), data
+    yield from (*metadata.imagej_tags, *metadata.geography)

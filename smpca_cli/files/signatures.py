@@ -1,0 +1,66 @@
+"""Telling a file's format from its first bytes."""
+
+import os
+import re
+
+from smpca_cli.files.refusals import RAW, READ_FORMATS, NotAnImage, OtherFormat, Unreadable
+
+_READ = {
+    "png": rb"\x89PNG\r\n\x1a\n",
+    "jpeg": rb"\xff\xd8\xff",
+    "tiff": rb"II[*+]\0|MM\0[*+]",
+    "pnm": rb"P[1-6f]\s",
+    "gif": rb"GIF8[79]a",
+    "bmp": rb"BM",
+    "webp": rb"RIFF....WEBP",
+    "jpeg2000": rb"\0\0\0\x0cjP  \r\n\x87\n|\xff\x4f\xff\x51",
+    "avif": rb"....ftyp(avi[fs]|(mif1|msf1|miaf)(....){1,8}avi[fs])",
+    "heic": rb"....ftyp(he[iv][cxms]|mif1|msf1)",
+}
+_RAW = rb"II\*\0....CR\x02|II\*\0....IIII|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|....ftypcrx |II....HEAPCCDR|\0MRM|FOVb"
+_RAW_SUFFIXES = (
+    "3fr arw cr2 cr3 crw dcr dng erf fff iiq k25 kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw x3f"
+)
+# The name of each, its signature if it has one that is safe, and its extensions.
+_OTHERS = [
+    ("JPEG XL", rb"\0\0\0\x0cJXL ", "jxl"),
+    ("JPEG XR", rb"II\xbc", "jxr wdp hdp"),
+    ("JPEG-LS", None, "jls"),
+    ("Photoshop", rb"8BPS\0", "psd psb"),
+    ("GIMP", rb"gimp xcf ", "xcf"),
+    ("OpenEXR", rb"v/1\x01", "exr"),
+    ("Radiance", rb"#\?(RADIANCE|RGBE)", "rgbe"),
+    ("DICOM", rb".{128}DICM", "dcm dicom"),
+    ("FITS", rb"SIMPLE  = ", "fits fit fts"),
+    ("Zeiss CZI", rb"ZISRAWFILE", "czi"),
+    ("Nikon ND2", rb"\xda\xce\xbe\x0a", "nd2"),
+    ("microscope or scanner", None, "lif oib oif oir vsi ims dm3 dm4 mrc nii nrrd"),
+    ("PAM or colour PFM", rb"P7\nWIDTH|PF\s+\d+\s+\d+\s", "pam pfm"),
+    ("QOI", rb"qoif", "qoi"),
+    ("DirectDraw", rb"DDS \x7c\0", "dds"),
+    ("icon", rb"icns\0|\0\0[\x01\x02]\0[\x01-\x20]\0...\0[\0\x01]\0", "ico icns cur"),
+    ("Targa", None, "tga"),
+    ("PCX", None, "pcx dcx"),
+    ("SGI", rb"\x01\xda[\0\x01][\x01\x02]\0", "sgi"),
+    ("Sun raster", rb"\x59\xa6\x6a\x95", "ras"),
+    ("DPX", rb"SDPX|XPDS", "dpx"),
+    ("X11", rb"/\* XPM \*/", "xbm xpm"),
+    ("vector", None, "svg eps wmf emf"),
+]
+
+
+def format_of(path: str) -> str:
+    """The name of a format that can be read; for any other file, an error that says what it is."""
+    with open(path, "rb") as file:
+        head = file.read(132)
+    suffix = os.path.splitext(path)[1][1:].lower()
+    found = next((name for name, signature in _READ.items() if re.match(signature, head, re.DOTALL)), None)
+    # Most raw files are TIFFs whose first picture is a thumbnail.
+    if re.match(_RAW, head, re.DOTALL) or (found in (None, "tiff") and suffix in _RAW_SUFFIXES.split()):
+        raise Unreadable(RAW)
+    if found:
+        return found
+    for name, signature, suffixes in _OTHERS:
+        if suffix in suffixes.split() or (signature and re.match(signature, head, re.DOTALL)):
+            raise OtherFormat(f"is a picture in a format that smpca does not read ({name}); convert it to TIFF or PNG")
+    raise NotAnImage(f"is empty, or not a {READ_FORMATS} image")

@@ -43,9 +43,11 @@ def _plan(session: Session, survey: Survey, use: Use, noisy: bool) -> tuple[Cach
     kinds = {item.facts for item in survey.items}
     channels = max(facts.shape[0] for facts in kinds) if use.promotes and not survey.stack else None
     loaded = {facts: replace(facts, shape=(channels, *facts.shape[1:])) if channels else facts for facts in kinds}
-    sample = max(use.bytes_a_sample(facts, noisy) for facts in loaded.values())
+    needs = {facts: use.bytes_a_sample(loaded[facts], noisy) for facts in kinds}
+    largest = max(survey.items, key=lambda item: needs[item.facts])
+    sample = needs[largest.facts]
     thread = BYTES_A_TILE_CELL * min(max(prod(facts.shape) for facts in loaded.values()), TILE_CELLS)
-    session.require(sample + thread, "One image", "shrink the images with --scale or --size")
+    session.require(sample + thread, "One image", f"shrink {largest.file} and its like with --scale or --size")
     # Threads share the tiles of a picture, but each holds a whole one for the whole-image methods.
     session.reserve_per_task(max(thread + sample * use.one_size, DECODING_COPIES * survey.read_bytes))
     at_once = max(1, min(session.jobs, (session.budget // 2 - session.jobs * thread) // sample))

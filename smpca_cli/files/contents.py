@@ -26,7 +26,8 @@ class Pages:
     alpha: int | None  # which channel it is
     separate: bool  # each other channel is a measurement of its own
     literal: bool  # a palette or white-is-zero says only how the values are shown
-    table: Array | None = None
+    table: Array | None
+    bilevel: bool
 
     @property
     def samples_a_plane(self) -> int:

@@ -97,10 +97,11 @@ def _an_inch(a_metre: int) -> float:
 
 
 def describe(file: BinaryIO) -> tuple[Series, Metadata]:
-    file.seek(12)
-    first, width, height, depth, colour_type = struct.unpack(">4sIIBB", file.read(14).ljust(14, b"\0"))
-    if first != b"IHDR" or colour_type not in _CHANNELS:
+    file.seek(len(SIGNATURE))
+    header = file.read(_AFTER_HEADER - len(SIGNATURE))
+    if len(body := header[8:-4]) < 13 or header != _chunk(b"IHDR", body) or body[9] not in _CHANNELS:
         raise ValueError("its header is damaged")
+    width, height, depth, colour_type = struct.unpack_from(">IIBB", body)
     channels, gatherer, seen = _CHANNELS[colour_type], _Gatherer(), set()
     for kind, size in _chunks(file):
         if kind == b"fdAT":

@@ -69,10 +69,12 @@ def _check_first_page(page: Any) -> None:
 
 def _check_data(frame: Any, size: int) -> None:
     page, offsets, counts = frame.keyframe, frame.dataoffsets, frame.databytecounts
+    if page.is_contiguous:  # some writers give a wrong count for pixels that need none
+        offsets, counts = offsets[:1], [page.nbytes]
+    elif min(len(offsets), len(counts)) < prod(page.chunked):
+        raise _cut_short("a page has fewer pixels than it says")
     if any(offset + count > size for offset, count in zip(offsets, counts, strict=False)):
         raise _cut_short("the pixels of a page are missing")
-    if page.nbytes > size if page.is_contiguous else min(len(offsets), len(counts)) < prod(page.chunked):
-        raise _cut_short("a page has fewer pixels than it says")
 
 
 def _is_picture(page: Any) -> bool:
@@ -107,12 +109,21 @@ def _series(file: Any, page: Any, places: Sequence[int], offset: int | None, axe
     shown = space in (PALETTE, WHITE_IS_ZERO) and page.bitspersample > 1 and (file.is_imagej or file.is_ome)
     literal = shown or separate or not whole_numbers
     table = page.colormap if (literal or file.is_imagej) and page.samplesperpixel == 1 else None
-    extras = tuple(map(int, page.extrasamples))
-    planar = page.shaped[0] > 1
     pages = Pages(
-        places, offset, page.imagedepth, page.samplesperpixel, planar, space, extras, alpha, separate, literal, table
+        places=places,
+        offset=offset,
+        depth=page.imagedepth,
+        channels=page.samplesperpixel,
+        planar=page.shaped[0] > 1,
+        photometric=space,
+        extras=tuple(map(int, page.extrasamples)),
+        alpha=alpha,
+        separate=separate,
+        literal=literal,
+        table=table,
+        bilevel=page.bitspersample == 1,
     )
-    if planar and pages.depth > 1:
+    if pages.planar and pages.depth > 1:
         raise Unreadable("holds a volume for each channel in one page; save it as a page a plane")
 
     channels, dtype = 1 if separate else min(_COLOURS[space], 3), np.dtype(f"u{page.dtype.itemsize}")

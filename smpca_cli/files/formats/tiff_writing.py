@@ -51,7 +51,7 @@ class _Part:
             if self.photometric not in (WHITE_IS_ZERO, RGB) or (self.photometric == RGB and self.channels < 3):
                 self.photometric = BLACK_IS_ZERO
             self.extras[:0] = [0] * (self.channels - len(self.extras) - (3 if self.photometric == RGB else 1))
-        elif source and source.photometric == WHITE_IS_ZERO and self.channels < 3:
+        elif source and source.photometric == WHITE_IS_ZERO and not source.bilevel and self.channels < 3:
             self.photometric, self.inverts = WHITE_IS_ZERO, not source.literal
         elif source and source.photometric == PALETTE and self.table is not None:
             self.photometric = PALETTE
@@ -84,11 +84,11 @@ class _Part:
             if self.inverts:
                 page = page.copy()
                 page[..., 0] = 2 ** (self.series.bits or 8 * page.itemsize) - 1 - page[..., 0]
-            yield np.ascontiguousarray(np.moveaxis(page, -1, 0) if self.planar else page)
+            page = page[..., 0] if self.channels == 1 else np.moveaxis(page, -1, 0) if self.planar else page
+            yield np.ascontiguousarray(page)
 
     def settings(self) -> dict[str, Any]:
         return {
-            "dtype": self.planes.dtype,
             "photometric": self.photometric,
             "planarconfig": None if self.channels == 1 else "separate" if self.planar else "contig",
             "extrasamples": self.extras or None,
@@ -158,7 +158,7 @@ def write_tiff(file: BinaryIO, results: Sequence[Planes], metadata: Metadata) ->
             elif one_directory:
                 settings |= {"data": next(pages)}
             else:
-                settings |= {"data": pages, "shape": shape}
+                settings |= {"data": pages, "shape": shape, "dtype": part.planes.dtype}
             software = metadata.exif.main.get(SOFTWARE, (0, None))[1]
             writer.write(
                 **settings,

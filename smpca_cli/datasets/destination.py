@@ -65,7 +65,8 @@ class Destination:
         """Write a result; or, if it `stacks`, return it as the stack's writer takes it."""
         picture, name = reader.picture(item), self.format_of(item)
         if (self.stacks(item) or item.facts.needs_tiff) and values.size > picture.values.size:
-            values = values.mean(axis=0, keepdims=True)  # it was promoted, but has to go back as one channel
+            # It was promoted, but has to go back as one channel. A mean would lessen any added noise.
+            values = values[1:2]
         if item.place and self.stacks(item):
             return item.place.stack.cells(values, picture, as_tiff=name == "tiff")
         try:

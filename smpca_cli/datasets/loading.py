@@ -29,7 +29,11 @@ class Use:
     fits: bool = False
     whole_restoration: bool = False
     scores: bool = False
-    promotes: bool = True  # gray images among colour ones become colour
+    promotes: bool = True  # gray among colour becomes colour; this default is the patch method's
+
+    @property
+    def one_channel_count(self) -> bool:
+        return self.promotes or self.one_size
 
     def bytes_a_sample(self, facts: Facts, noisy: bool) -> int:
         """While it is worked on. By patches, that is its floats, one result, and the pixels read and written."""
@@ -41,7 +45,7 @@ class Use:
 def _plan(session: Session, survey: Survey, use: Use, noisy: bool) -> tuple[Cache, int]:
     """A cache within the budget, and how many samples may be worked on at once."""
     kinds = {item.facts for item in survey.items}
-    channels = max(facts.shape[0] for facts in kinds) if use.promotes and not survey.stack else None
+    channels = max(facts.shape[0] for facts in kinds) if use.one_channel_count and not survey.stack else None
     loaded = {facts: replace(facts, shape=(channels, *facts.shape[1:])) if channels else facts for facts in kinds}
     needs = {facts: use.bytes_a_sample(loaded[facts], noisy) for facts in kinds}
     largest = max(survey.items, key=lambda item: needs[item.facts])
@@ -118,7 +122,7 @@ def load(
         raise _no_images(source.label)
 
     kinds, channels = {item.facts for item in items}, None
-    if not survey.stack and (use.promotes or len({facts.shape[0] for facts in kinds}) == 1):
+    if not survey.stack and (use.one_channel_count or len({facts.shape[0] for facts in kinds}) == 1):
         channels = max(facts.shape[0] for facts in kinds)
     if channels == 3 and (gray := [item.name for item in items if item.facts.shape[0] == 1]):
         session.feedback.note(f"Promoted {len(gray)} gray image(s) to colour: {first_few(gray, 3)}.")

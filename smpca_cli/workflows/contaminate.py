@@ -10,7 +10,7 @@ from smpca_cli.workflows.steps import finish
 
 def contaminate(job: Job) -> Outcome:
     assert job.output.path is not None
-    dataset = job.load(Use())
+    dataset = job.load(Use(promotes=True))
     destination = plan_destination(job.session, dataset, job.output.path, job.output)
     job.check(targets(destination, dataset), dataset)
     return finish(job, dataset, [Row("contaminated", destination=destination)], None)

@@ -99,6 +99,14 @@ def test_pictures_in_other_formats_are_named(smpca, faces):
     assert "Targa" in smpca("contaminate", faces / "0.tga", "-o", "more", status=1).err
 
 
+def test_a_picture_in_a_sub_directory_is_not_dropped(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(STACK[0, 0], subifds=1)
+        file.write(STACK[0, 1, :3])
+    with pytest.raises(SmpcaError, match="further pictures"):
+        copied(tmp_path / "a.tif")
+
+
 def test_lab_is_named(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", noise((4, 5, 3)), photometric="cielab")
     with pytest.raises(SmpcaError, match="Lab colour space"):
@@ -120,8 +128,9 @@ def test_heic_without_its_library_says_how_to_get_it(tmp_path, monkeypatch):
         b"P2 2 1 9\n1 2\n",
         b"P4 9 1\nab",
         imagecodecs.png_encode(STACK[0, 0]),
+        imagecodecs.jpeg8_encode(noise((8, 8))),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_pictures_one_after_another_are_not_cut_to_the_first(tmp_path, one):
     (tmp_path / "a").write_bytes(one + b"\n")

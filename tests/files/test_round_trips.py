@@ -47,7 +47,7 @@ def tiffs(draw):
     if kind == "imagej":
         storage += [{"truncate": True}]
     else:
-        storage += [{"bigtiff": True}, {"compression": "zlib"}, {"tile": (16, 16)}]
+        storage += [{"bigtiff": True}, {"bigtiff": True, "byteorder": ">"}, {"compression": "zlib"}, {"tile": (16, 16)}]
         storage += [{"bitspersample": bits} for bits in (10, 12, 14)] * (dtype == "u2")
     options |= draw(st.sampled_from(storage))
     options["resolution"] = draw(st.sampled_from([(300, 150), ((40, 13), (40, 13))]))
@@ -247,7 +247,7 @@ def test_a_folder_of_stacks_and_pictures(smpca, faces, small):
         tifffile.imwrite(faces / f"{name}.tif", values)
     smpca("contaminate", faces, "-o", "out", "--sigma", 0)
     for name, values in stacks.items():
-        np.testing.assert_allclose(tifffile.imread(f"out/{name}.tif"), values, rtol=1e-6, strict=True)
+        np.testing.assert_array_equal(tifffile.imread(f"out/{name}.tif"), values, strict=True)
     assert np.array_equal(pixels("out/3.png"), small[3])
     images = smpca("evaluate", faces, "out", "--json", "--per-image").json()["images"]
     assert (len(images), images[-1]["path"], images[-1]["arpe"]) == (26, "short.tif[1]", 0)
@@ -310,3 +310,14 @@ def test_a_picture_taken_from_a_stack_is_not_a_stack_cut_short(tmp_path):
     with tifffile.TiffFile(copied(tmp_path / "a.tif", "tiff")) as file:
         assert np.array_equal(file.asarray(), values)
         assert file.imagej_metadata == {"ImageJ": 1.5, "unit": "um"}
+
+
+@pytest.mark.parametrize("kind", [{"ome": True}, {}])
+def test_a_pyramid_comes_back_as_its_base(tmp_path, kind):
+    values = noise((2, 16, 16), "u2")
+    with tifffile.TiffWriter(tmp_path / "a.tif", **kind) as file:
+        file.write(values, subifds=1, metadata={"axes": "CYX"})
+        file.write(values[:, ::2, ::2], subfiletype=1)
+    with tifffile.TiffFile(copied(tmp_path / "a.tif")) as file:
+        assert (file.series[0].axes, len(file.series[0].levels)) == ("CYX", 1)
+        assert np.array_equal(file.asarray(), values)

@@ -62,6 +62,17 @@ def _has_several(image: Any) -> bool:
     return False
 
 
+def _is_followed(image: Any, file: BinaryIO) -> bool:
+    """Whether a JPEG is the first frame of a film, with the next right after its end."""
+    if image.format != "JPEG" or "mp" in image.info:
+        return False
+    with suppress(Exception):
+        data = file.read()  # from where the header ended
+        following = _open("jpeg", io.BytesIO(data[data.index(b"\xff\xd9\xff\xd8\xff") + 2 :]))
+        return (following.size, following.mode) == (image.size, image.mode)
+    return False
+
+
 def _mode(image: Any) -> str:
     return ("L" if image.mode in ("1", "L", "LA") else "RGB") + ("A" if image.has_transparency_data else "")
 
@@ -95,6 +106,8 @@ def describe(name: str, file: BinaryIO) -> tuple[Series, Metadata]:
 
 def decode(name: str, file: BinaryIO) -> tuple[Array, int | None]:
     image = _open(name, file)
+    if _is_followed(image, file):
+        raise Unreadable(SEVERAL)
     image.load()
     if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
         from PIL import ImageCms

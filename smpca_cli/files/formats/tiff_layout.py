@@ -63,7 +63,8 @@ def _check_first_page(page: Any) -> None:
     hidden = list(page.pages or ()) if page.subifds else []
     if any(p.photometric in _RAW_SPACES or any(code in p.tags for code in _RAW_TAGS) for p in (page, *hidden)):
         raise Unreadable(RAW)
-    if any(_is_picture(p) and p.size >= page.size for p in hidden):
+    # In OME, sub-directories are always a pyramid's levels, marked as such or not.
+    if any(map(_is_picture, hidden)) and not page.is_ome:
         raise Unreadable("holds further pictures in sub-directories; save them as pages")
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 from math import isfinite
 from typing import Any
 
@@ -15,7 +16,9 @@ BYTE, UNDEFINED = 1, 7
 XMP, IPTC, PROFILE = 700, 33723, 34675
 _IMAGEJ_TAGS = (50838, 50839)
 _GEOGRAPHY_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
-_IMAGEJ_UNITS = ome.METRES | {"micron": 1e-6, "microns": 1e-6, r"\u00B5m": 1e-6}
+_IMAGEJ_UNITS = ome.METRES | {"micron": 1e-6, "microns": 1e-6, r"\u00B5m": 1e-6, "\xc2\xb5m": 1e-6}
+_TEXT_TAGS = (269, 271, 272, 285, 305, exif.DATE, exif.ARTIST, 316, exif.COPYRIGHT)
+_READ_APART = (exif.DESCRIPTION, exif.X_RESOLUTION, exif.Y_RESOLUTION)
 _OWN_SOFTWARE = b"tifffile.py"
 
 
@@ -41,6 +44,13 @@ def _raw_tags(page: Any, codes: tuple[int, ...]) -> tuple[RawTag, ...]:
     return tuple((t.code, int(t.dtype), t.count, data) for t, data in found if len(data) == t.valuebytecount > 0)
 
 
+def _resolution(page: Any) -> Resolution | None:
+    with suppress(Exception):
+        density = [Fraction(*page.tags[code].value) for code in (exif.X_RESOLUTION, exif.Y_RESOLUTION)]
+        return Resolution.of(density, page.tags.valueof(exif.RESOLUTION_UNIT, INCH))
+    return None
+
+
 def _pixel_size(metadata: Metadata) -> tuple[float, float] | None:
     with suppress(LookupError, ValueError):
         if metadata.ome:
@@ -57,7 +67,8 @@ def _described(metadata: Metadata, file: Any, page: Any, kind: str, series: int)
     if kind == "ome" or (file.is_ome and ome.is_one_of_a_set(file.ome_metadata)):
         return replace(metadata, ome=file.ome_metadata)
     if kind == "imagej":
-        return replace(metadata, imagej=file.pages.first.imagej_description)
+        stored = text if text.startswith(b"ImageJ=") else file.pages.first.imagej_description.encode()
+        return replace(metadata, imagej=stored.decode("latin-1"))  # so that it goes back byte for byte
     if kind == "shaped" and len(notes := file.shaped_metadata) >= series:
         layout = ("shape", "axes", "truncated")
         metadata = replace(metadata, notes=tuple({k: v for k, v in n.items() if k not in layout} for n in notes))
@@ -69,11 +80,14 @@ def _described(metadata: Metadata, file: Any, page: Any, kind: str, series: int)
 def read_metadata(file: Any, page: Any, kind: str, series: int) -> Metadata:
     """`kind` is the convention by which the file's `series` were found."""
     tags = exif.read_exif(file.filehandle)
-    x, y, unit = map(tags.number, (exif.X_RESOLUTION, exif.Y_RESOLUTION, exif.RESOLUTION_UNIT))
-    main = {code: tag for code, tag in tags.main.items() if code != exif.DESCRIPTION and tag[1] != _OWN_SOFTWARE}
+    # Pillow reads only a file's first directory, and none in a big-endian BigTIFF.
+    main = tags.main | {
+        code: (exif.ASCII, _bytes(page, code).rstrip(b"\0")) for code in _TEXT_TAGS if code in page.tags
+    }
+    main = {code: tag for code, tag in main.items() if code not in _READ_APART and tag[1] not in (b"", _OWN_SOFTWARE)}
     metadata = Metadata(
         icc=_bytes(page, PROFILE) or None,
-        resolution=Resolution.of((x, y), unit or INCH),
+        resolution=_resolution(page),
         exif=replace(tags, main=main),
         xmp=_bytes(page, XMP),
         iptc=_bytes(page, IPTC),

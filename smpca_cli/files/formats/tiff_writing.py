@@ -103,7 +103,7 @@ class _Part:
 def _imagej_description(text: str, part: _Part) -> bytes:
     # The counts go if they are not of these pages: a picture taken from a stack, or RGB called channels made gray.
     stale = "images|channels|slices|frames" if part.count == 1 else "" if "C" in part.series.axes else "channels"
-    return re.sub(rf"(?m)^({stale})=.*\n?", "", text).encode()
+    return re.sub(rf"(?m)^({stale})=.*\n?", "", text).encode("latin-1")
 
 
 def _ratio(value: Fraction) -> tuple[int, int]:

@@ -13,10 +13,9 @@ from smpca_cli.algebra.tensors import Array, Shape, mode_sizes, squared_norms
 
 Result = TypeVar("Result")
 
-# About 3 MB of float32: a batch and its temporaries stay in the processor's cache. With smaller ones, the threads
+# About 5 MB of float32: a batch and its temporaries stay in the processor's cache. With smaller ones, the threads
 # spend much of a quick pass handing each other the interpreter's lock.
-BATCH_CELLS = 800_000
-BATCHES_A_SHARD = 2
+BATCH_CELLS = 1_300_000
 
 
 def batch_size(shape: Shape) -> int:
@@ -83,8 +82,7 @@ class Samples:
     def in_memory(cls, data: Array, runner: Runner = INLINE) -> "Samples":
         """Wrap a stored batch without copying it."""
         spans = split(range(len(data)), batch_size(data.shape[1:]))
-        batches = [Batch(data[span.start : span.stop], span.start) for span in spans]
-        shards = [batches[i : i + BATCHES_A_SHARD] for i in range(0, len(batches), BATCHES_A_SHARD)]
+        shards = [[Batch(data[span.start : span.stop], span.start)] for span in spans]
         return cls(shards, len(data), data.shape[1:], data.dtype, data.__getitem__, runner)
 
     @property

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from smpca_cli.algebra.runners import Result, Runner
-from smpca_cli.algebra.samples import BATCHES_A_SHARD, Batch, Samples, Shard, batch_size, split
+from smpca_cli.algebra.samples import Batch, Samples, Shard, batch_size, split
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.errors import SmpcaError, first_few, shape_text
 from smpca_cli.files.decoding import read_picture
@@ -208,7 +208,7 @@ class Dataset:
         """The observed samples for a fit: batches held in memory, or read from the cache in every pass."""
         shape = self.uniform_shape()
         size = batch_size(shape)
-        spans = split(range(len(self)), runner.share(len(self), size * BATCHES_A_SHARD))
+        spans = split(range(len(self)), runner.share(len(self), size))
         keep, dtype = not self.in_memory, self.dtype
         shards: list[Shard] = [
             _StreamedShard(self.reader, self.items[span.start : span.stop], span.start, size, keep, dtype)

@@ -10,7 +10,7 @@ from pathlib import Path
 from smpca_cli.algebra.tensors import Array, is_image
 from smpca_cli.datasets.dataset import Dataset, Item, Reader
 from smpca_cli.errors import SmpcaError, UsageError, first_few
-from smpca_cli.files.atomic import atomic_file
+from smpca_cli.files.atomic import atomic_file, marker_file
 from smpca_cli.files.contents import Contents
 from smpca_cli.files.decoding import read_contents
 from smpca_cli.files.encoding import FORMATS, write_picture
@@ -129,4 +129,6 @@ def plan_destination(session: Session, dataset: Dataset, path: Path, output: Out
         raise SmpcaError(f"The samples of {dataset.label} are not gray or colour images. Leave out --format.")
     for name, items in pictures.items():
         _check_format(session, dataset.label, items, name)
+    if pictures and session.cluster:  # stacks come back to be written here
+        session.cluster.require_output(os.path.dirname(destination.path) if is_file else destination.path, marker_file)
     return destination

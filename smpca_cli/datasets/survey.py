@@ -137,6 +137,8 @@ def _survey_files(session: Session, source: Source, options: LoadOptions) -> Sur
     headers: dict[str, _Header | Stack] = {}
     shared: dict[_Header | Stack, _Header | Stack] = {}
     bad, others, images = {}, {}, []
+    if session.cluster:
+        session.cluster.require_inputs(listing.root, listing.names)
     found = examine(session, "Finding", partial(_look_at, listing.root, options), listing.names, FILES_A_TASK)
     for name, header in zip(listing.names, found, strict=True):
         if isinstance(header, NotAnImage) and not has_image_suffix(name):
@@ -174,6 +176,8 @@ def survey_input(session: Session, source: Source, options: LoadOptions) -> Surv
     except Unreadable as cause:
         raise SmpcaError(f"{source.path} {cause}.") from None
     if stack:
+        if session.cluster:
+            session.cluster.require_inputs("", [stack.contents.path])
         survey = Survey(os.path.dirname(stack.contents.path), stack)
         survey.add_stack(stack, options, source.path.name, source.path.stem, "")
         return survey

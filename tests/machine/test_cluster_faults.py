@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -6,10 +7,14 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 from distributed import Client
+from helpers import tree
 
 import smpca_cli
+from smpca_cli import SmpcaError
+from smpca_cli.files.atomic import marker_file
 from smpca_cli.machine.cluster import connect
 
 
@@ -57,6 +62,54 @@ def test_a_worker_with_other_code_is_named(smpca, faces, address, client, change
     assert f"Worker {name} {words}" in message
     assert min(client.nthreads()) not in message
     assert not Path("out").exists()
+
+
+@pytest.fixture
+def unshared(client, tmp_path, monkeypatch):
+    """A path that leads to the test's folder, but for one worker to an empty folder of its own; and that worker."""
+    (tmp_path / "own").mkdir()
+    monkeypatch.chdir(tmp_path)
+    client.run(os.chdir, tmp_path)
+    with on_one_worker(client, "import os; os.chdir('own')", "import os; os.chdir('..')") as name:
+        yield Path("/proc/self/cwd"), name
+
+
+def test_a_worker_that_does_not_see_the_input_is_named(smpca, faces, address, unshared):
+    here, name = unshared
+    Path("own/faces").mkdir()
+    arguments = ("contaminate", here / "faces", "-o", "out", "--skip-bad", "--scheduler", address)
+    assert f"Worker {name} cannot read the input {here}/faces/0.png" in smpca(*arguments, status=1).err
+    Path("own/faces/0.png").write_bytes(b"another")
+    assert f"Worker {name} has another file" in smpca(*arguments, status=1).err
+    np.save("x.npy", np.ones((4, 4, 3)))
+    message = smpca("contaminate", here / "x.npy", "-o", "out", "--scheduler", address, status=1).err
+    assert f"Worker {name} cannot read the input {here}/x.npy" in message
+    assert not Path("out").exists()
+
+
+def test_a_worker_that_joins_later_is_checked_too(tmp_path, address, unshared):
+    here, name = unshared
+    with connect(address) as cluster:
+        # The cluster is made to know only the good worker at first.
+        client, everyone = cluster._client, cluster._client.nthreads
+        client.nthreads = lambda: {worker: n for worker, n in everyone().items() if worker != name}
+        del cluster._leases[name]
+        cluster.require_output(str(here / "out"), marker_file)
+        del client.nthreads
+        with pytest.raises(SmpcaError, match=f"Worker {name} does not see"):
+            list(cluster.map(abs, [1, 2]))
+    assert not tree(tmp_path)
+
+
+def test_a_worker_with_an_output_folder_of_its_own_is_named(smpca, tmp_path, faces, address, unshared):
+    here, name = unshared
+    Path("own/out").mkdir()
+    before = tree(tmp_path)
+    message = smpca("contaminate", faces, "-o", here / "out", "--scheduler", address, status=1).err
+    assert f"Worker {name} does not see this machine's output folder {here}/out" in message
+    assert tree(tmp_path) == before
+    # What the client writes itself need not be shared.
+    smpca("fit", faces, "-o", here / "m.npz", "--plain", "--scheduler", address)
 
 
 def test_a_task_that_times_out_itself_fails_the_job(address):

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpca_cli.algebra.runners import INLINE, cores
+from smpca_cli.algebra.runners import cores
 from smpca_cli.algebra.tensors import Array, is_image
 from smpca_cli.api.axes import as_given, as_pixels, in_unit_range, samples_first
 from smpca_cli.datasets.loading import Source, Use, load
@@ -19,7 +19,7 @@ from smpca_cli.machine.resources import usable_cores
 from smpca_cli.machine.session import Feedback, Session
 from smpca_cli.methods import metrics
 from smpca_cli.methods.contamination import Contamination
-from smpca_cli.restoration.restorer import fit_patch_restorer, fit_whole_restorer
+from smpca_cli.restoration.learning import Pictures, fit_patch_restorer, fit_quick_restorer
 
 
 class _WarnOfSkips(Feedback):
@@ -89,8 +89,8 @@ def denoise(images: ArrayLike, *, fast: bool = False, sample_axis: int | None = 
     """Restore images blind, as `smpca denoise` does. This is an addition, not the paper's method.
 
     Takes (height, width, channel, N) or (height, width, N), with one or three channels; for a single
-    image, pass `sample_axis=None`. Returns floats of the same shape. `fast` restores whole images
-    instead of patches, and needs several.
+    image, pass `sample_axis=None`. Returns floats of the same shape. `fast` is quicker, and
+    a little less clean.
     """
     batch = as_pixels(samples_first(images, sample_axis))
     # (height, width, 3) is more likely one colour image than three gray ones: do not guess.
@@ -100,19 +100,14 @@ def denoise(images: ArrayLike, *, fast: bool = False, sample_axis: int | None = 
             f"An array of shape {np.shape(images)} with sample_axis={sample_axis} is not clearly a set of gray or "
             "colour images. Give (height, width, channel, N), or sample_axis=None for a single image."
         )
-    if fast and len(batch) < 2:
-        raise SmpcaError("fast=True learns from the differences between images. Give several, or leave it out.")
-    bounded = in_unit_range(batch)
-    with cores(usable_cores()) as runner:
-        if fast:
-            restorer = fit_whole_restorer(batch.__getitem__, len(batch), None, bounded, runner)
-        else:
-            sizes, channels = [batch.shape[-2:]] * len(batch), batch.shape[1] if batch.ndim == 4 else 1
-            restorer = fit_patch_restorer(batch.__getitem__, sizes, channels, bounded, runner)[0]
-        # The cores share the images, or the tiles of a single one.
-        restore = partial(restorer.restore, bounded=bounded, runner=runner if len(batch) == 1 else INLINE)
-        result = np.stack([image for image, _ in runner.map(restore, list(batch))])
-    return as_given(np.clip(result, 0, 1, out=result) if bounded else result, sample_axis)
+    result = np.empty_like(batch)
+    with cores(jobs := usable_cores()) as runner:
+        pictures = Pictures(batch.__getitem__, [batch.shape[1:]] * len(batch), runner, at_once=jobs)
+        restorer = fit_quick_restorer(pictures) if fast else fit_patch_restorer(pictures, to_keep=False)[0]
+        restored = runner.map(partial(restorer.restore, runner=runner), list(batch))
+        for image, target, (cleaned, _) in zip(batch, result, restored, strict=True):
+            target[...] = np.clip(cleaned, 0, 1, out=cleaned) if in_unit_range(image) else cleaned
+    return as_given(result, sample_axis)
 
 
 def _mean_score(

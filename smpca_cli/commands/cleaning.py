@@ -17,7 +17,7 @@ def denoise(
     showing: Showing,
     loading: Loading,
     machine: Machine,
-    fast: Annotated[bool, option(o.METHOD, "Restore whole images: quicker, for images of one size.", "--fast")] = False,
+    fast: Annotated[bool, option(o.METHOD, "Quicker, and a little less clean.", "--fast")] = False,
     reference: o.Reference = None,
 ) -> None:
     """Clean images, with no tuning.
@@ -29,11 +29,10 @@ def denoise(
     from smpca_cli.commands.results import show
     from smpca_cli.workflows.denoise import denoise as run
 
-    request = Fitting().request("smpca" if fast else "patch", plain=False)
     fields = showing.job_fields(scored=reference is not None)
     with machine.session() as session:
         job = make_job(session, images, loading, output=writing.output(output), reference=reference, **fields)
-        outcome = run(job, request)
+        outcome = run(job, fast)
     show(job, outcome, showing)
 
 

@@ -201,11 +201,13 @@ class Machine:
     def session(self) -> "Session":
         from smpca_cli.commands.console import TerminalFeedback
         from smpca_cli.machine.session import Session
+        from smpca_cli.restoration.notices import hearing_of_compiling
 
         memory = None if self.max_memory is None else parse_memory(self.max_memory)
         feedback = TerminalFeedback()
         session = Session(feedback, self.jobs, memory, self.scheduler)
         session.callback(feedback.close)
+        session.enter_context(hearing_of_compiling(feedback.note))
         session.enter_context(_quiet_decoders())
         return session
 

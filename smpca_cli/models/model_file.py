@@ -28,6 +28,7 @@ def _in_mode_order(sample: Array) -> Array:
 
 def _restorer_arrays(restorer: Restorer) -> dict[str, object]:
     filter_ = restorer.filter
+    assert filter_ is not None
     arrays: dict[str, object] = {"restoration_range": [restorer.offset, restorer.unit]}
     if isinstance(filter_, WholeFilter):
         return arrays | {
@@ -120,7 +121,12 @@ def _whole_filter(fields: _Fields, subspace: Subspace) -> WholeFilter:
     sizes = (*subspace.sizes, 1)[:3]
     bases = tuple(fields.basis(f"restoration_basis_{n}", size).astype(np.float32) for n, size in enumerate(sizes))
     signal = fields.sample("restoration_signal", tuple(basis.shape[1] for basis in bases), 0)
-    return WholeFilter(fields.sample("restoration_center", sizes).astype(np.float32), bases, signal.astype(np.float32))
+    return WholeFilter(
+        fields.sample("restoration_center", sizes).astype(np.float32),
+        bases,
+        signal.astype(np.float32),
+        bool(fields.get("restoration_confined", "b")),
+    )
 
 
 def _patch_filter(fields: _Fields, subspace: Subspace) -> PatchFilter:
@@ -144,8 +150,8 @@ def _restorer(fields: _Fields, method: str, subspace: Subspace) -> Restorer | No
     if unit <= 0 or not is_image(subspace.center.shape):
         raise ValueError("its restoration does not suit its samples")
     if not METHODS[method].whole_image:
-        return Restorer(_patch_filter(fields, subspace), False, offset, unit)
-    return Restorer(_whole_filter(fields, subspace), bool(fields.get("restoration_confined", "b")), offset, unit)
+        return Restorer(_patch_filter(fields, subspace), offset, unit)
+    return Restorer(_whole_filter(fields, subspace), offset, unit, quick=True)
 
 
 def _model(fields: _Fields) -> tuple[Model, LoadOptions]:

@@ -32,7 +32,7 @@ class Outcome:
     @property
     def featured(self) -> int:
         """The row to show in pictures: the patch restoration, else the other, else the first model's."""
-        merits = [(bool(r.model and not r.model.traits.whole_image), r.restores, bool(r.model)) for r in self.rows]
+        merits = [(bool(r.restorer and not r.restorer.quick), r.restores, bool(r.origin)) for r in self.rows]
         return merits.index(max(merits))
 
     def results(self) -> list[Record]:
@@ -41,10 +41,10 @@ class Outcome:
         records = []
         for number, row in enumerate(self.rows):
             record: Record = {"name": row.name} | {s: float(self.measure(s)[:, number].mean()) for s in SCORES}
-            if row.model:
+            if row.origin:
                 record["origin"] = row.origin
-                record["ranks"] = list(row.model.restoration_ranks if row.restores else row.model.subspace.ranks)
-                record["rank_rule"] = row.model.rank_rule
+                record["ranks"] = list(row.ranks)
+                record["rank_rule"] = row.rank_rule
                 record["seconds"] = row.fit_seconds + float(np.nansum(self.measure("seconds")[:, number]))
             records.append(record)
         return records

@@ -60,7 +60,7 @@ def example_panels(outcome: Outcome, index: int, removed: bool = True) -> dict[s
     panels["input" if outcome.rows[0].model else outcome.rows[0].name] = panel(observed, low, high)
     difference = None
     for number, row in enumerate(outcome.rows):
-        if row.model:
+        if row.origin:
             result = row.produce(observed, bounded)[0]
             panels[row.name + (" (addition)" if row.restores else "")] = panel(result, low, high)
             if removed and number == outcome.featured:

@@ -1,144 +1,123 @@
-"""A fitted restorer: learning it from a bounded sample of images, and applying it to any image."""
+"""Restoring one picture: measure its noise, and remove that."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise, product
-from math import ceil
+from math import sqrt
 
 import numpy as np
 
 from smpca_cli.algebra.runners import INLINE, Runner
-from smpca_cli.algebra.samples import split, spread_out
-from smpca_cli.algebra.tensors import Array, Shape
-from smpca_cli.methods.subspace import Subspace
-from smpca_cli.restoration.filters import patch_fit
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.filters import scales
 from smpca_cli.restoration.filters.patches import PatchFilter
-from smpca_cli.restoration.filters.whole import WholeFilter, fit_whole
-from smpca_cli.restoration.loop import Filter, NoiseEstimate, pseudo_image, restore
+from smpca_cli.restoration.filters.whole import WholeFilter
+from smpca_cli.restoration.noise import description
+from smpca_cli.restoration.noise.clipping import clipped_deviation, keep_light, unclip
+from smpca_cli.restoration.noise.description import FAINTEST, Noise, NoiseEstimate, Outliers
+from smpca_cli.restoration.noise.measure import Measurement, measure, sizes_for
+from smpca_cli.restoration.noise.values import Range
+from smpca_cli.restoration.planes import to_opponents
+from smpca_cli.restoration.preparing import Work, distinct_planes, start_work
+from smpca_cli.restoration.taming import Filter
 
-TRAINING_CELLS = 10_000_000  # 200 colour faces of 128 x 128
-TRAINING_IMAGES = 1000
-TRAINING_TASKS = 40
-TILE, TILE_MARGIN = 384, 16
-
-Reader = Callable[[int], Array]
-
-
-def _planes(sample: Array, offset: float, unit: float) -> Array:
-    image = sample if (offset, unit) == (0, 1) else (sample - offset) / unit
-    return np.ascontiguousarray(image, dtype=np.float32).reshape(-1, *sample.shape[-2:])
+EVEN_ENOUGH = 4  # a learned filter takes one variance, so the gain may spread no more than this
 
 
-def _tiles(height: int, width: int) -> list[tuple[slice, slice]]:
-    def cuts(size: int) -> list[slice]:
-        edges = np.linspace(0, size, ceil(size / TILE) + 1).astype(int).tolist()
-        return [slice(start, stop) for start, stop in pairwise(edges)]
+def _estimate(work: Work, found: Measurement, used: Noise, trust: float, changed: bool) -> NoiseEstimate:
+    outliers, unit = work.outliers or Outliers(), work.range.unit
+    variance, variances = outliers.narrow or used.variance, found.measured.variances
+    factors = found.measured.gain.factors[0]
+    return NoiseEstimate(
+        sigma=unit * sqrt(variance),
+        outlier_share=outliers.share,
+        outlier_scale=sqrt(outliers.variance / max(variance, FAINTEST)) if outliers.share else 1.0,
+        correlation_length=description.correlation_length(found.measured),
+        colour_share=float(variances[1:].sum() / (variances.sum() + 1e-30)),
+        growth=sqrt(factors[-min(2, len(factors)) :].mean() / factors[:2].mean()),
+        stripes=unit * sqrt(work.stripes),
+        trust=trust,
+        measured_sigma=unit * sqrt(outliers.narrow or found.measured.variance),
+        unmeasured_share=0.0 if work.unmeasured is None else float(work.unmeasured.mean()),
+        changed=changed,
+        by_frequency=description.by_frequency(found.measured, unit),
+        by_brightness=description.by_brightness(found.measured, work.range.offset, unit),
+    )
 
-    return list(product(cuts(height), cuts(width)))
+
+def _in_opponents(filter_: Filter, variance: float, tile: Array) -> Array:
+    return to_opponents(filter_.apply(to_opponents(tile, back=True), variance))
+
+
+def _as_sample(work: Work, original: Array, share: float) -> Array:
+    """The work in the original's units, with `share` of the change, and none where nothing was measured."""
+    result = work.planes.astype(original.dtype, copy=False)
+    if (work.range.offset, work.range.unit) != (0, 1):
+        result *= work.range.unit
+        result += work.range.offset
+    if share < 1:
+        for plane, before in zip(result, original, strict=True):
+            plane += (1 - share) * (before - plane)
+    if work.unmeasured is not None:
+        np.copyto(result, original, where=work.unmeasured)
+    return result
 
 
 @dataclass(frozen=True)
 class Restorer:
-    filter: WholeFilter | PatchFilter
-    confined: bool = False  # the user's ranks bind the result
-    offset: float = 0.0  # the filter works on (sample - offset) / unit
+    filter: WholeFilter | PatchFilter | None  # what was learned on a folder, if anything
+    offset: float = 0.0  # the filter was learned on (sample - offset) / unit
     unit: float = 1.0
+    quick: bool = False  # filter patches alone, not in groups
 
-    def _restore_tile(self, image: Array, bounded: bool, tile: tuple[slice, ...]) -> tuple[Array, NoiseEstimate]:
-        top, left = (min(span.start, TILE_MARGIN) for span in tile)
-        rows, columns = (slice(max(span.start - TILE_MARGIN, 0), span.stop + TILE_MARGIN) for span in tile)
-        height, width = (span.stop - span.start for span in tile)
-        estimate, noise = restore(image[:, rows, columns].copy(), self.filter, bounded, self.confined)
-        return estimate[:, top : top + height, left : left + width], noise
+    @property
+    def confined(self) -> bool:
+        """The user's ranks bind the result."""
+        return isinstance(self.filter, WholeFilter) and self.filter.confined
 
-    def restore(self, sample: Array, bounded: bool, runner: Runner = INLINE) -> tuple[Array, NoiseEstimate]:
-        """Restore one stored sample from itself and the model alone, and say what noise it had."""
-        image = _planes(sample, self.offset, self.unit)
-        _, height, width = image.shape
-        whole = isinstance(self.filter, WholeFilter)
-        tiles = [(slice(0, height), slice(0, width))] if whole else _tiles(height, width)
-        censored = bounded and (self.offset, self.unit) == (0, 1)
-        result, noises = np.empty_like(image), []
-        restored = runner.map(partial(self._restore_tile, image, censored), tiles)
-        for (rows, columns), (estimate, noise) in zip(tiles, restored, strict=True):
-            result[:, rows, columns] = estimate
-            noises.append(noise)
-        typical = sorted(noises, key=lambda noise: noise.sigma)[len(noises) // 2]
-        result = result.reshape(sample.shape).astype(sample.dtype, copy=False)
-        result *= self.unit
-        result += self.offset
-        return result, NoiseEstimate(typical.sigma * self.unit, typical.outlier_share, typical.outlier_scale)
+    def restore(
+        self, sample: Array, runner: Runner = INLINE, strength: float | None = None, hidden: Array | None = None
+    ) -> tuple[Array, NoiseEstimate]:
+        """Restore one stored sample from itself and the model alone, and say what noise it had.
 
+        With no `strength`, doubtful noise is left. 1 trusts the measurement, less gives that share of the
+        change, and more takes the noise to be so many times larger. `hidden` pixels are left as they are.
+        """
+        original, usual = distinct_planes(sample), Range(self.offset, self.unit)
+        whole = self.filter if isinstance(self.filter, WholeFilter) else None
+        work = start_work(original, hidden, usual if whole else None, insist=self.confined)
+        filter_ = self.filter and work.suited(self.filter, self.filter.channels)
+        if whole and (work.range.offset, work.range.unit) != (self.offset, self.unit):
+            filter_ = whole = None
+        work.tame(filter_, runner, whole=whole is not None)
 
-def _value_range(samples: Sequence[Array], bounded: bool) -> tuple[float, float]:
-    """The offset and unit that bring typical values to about [0, 1]."""
-    if bounded:
-        return 0.0, 1.0
-    low, high = np.median([np.quantile(sample, [0.01, 0.99]) for sample in samples[:64]], axis=0)
-    return float(low), float(high - low) or 1.0
+        cells, mask = work.surveyed()
+        found = measure(to_opponents(cells), mask, sizes_for(*original.shape[1:]))
+        used, trust = (found.believed, found.trust) if strength is None else (found.measured, 1.0)
+        filters = used.variance > FAINTEST or self.confined or (strength is not None and used.variance > 0)
+        changed = strength != 0 and bool(filters or work.outliers or work.stripes)
+        estimate = _estimate(work, found, used, trust, changed)
+        if not changed:
+            del work
+            return sample.copy(), estimate
+        if filters:
+            self._filter(work, used.scaled(max(strength or 1, 1) ** 2), filter_, runner)
+        result = _as_sample(work, original, 1.0 if strength is None else strength)
+        channels = sample.size // result.size
+        return (result if channels == 1 else np.repeat(result, channels, axis=0)).reshape(sample.shape), estimate
 
-
-def _pseudo_images(
-    images: list[Array], rough: Filter | None, bounded: bool, runner: Runner
-) -> tuple[list[Array], float]:
-    """Pseudo-images of the quieter images, and their mean noise variance. `runner` must be local."""
-    pseudos = [np.empty_like(image) for image in images]
-
-    def fill(span: range) -> list[float]:
-        variances = []
-        for index in span:
-            pseudo = pseudo_image(images[index], rough, bounded, rounds=1)
-            pseudos[index][...] = pseudo.image
-            variances.append(pseudo.variance)
-        return variances
-
-    spans = split(range(len(images)), ceil(len(images) / TRAINING_TASKS))
-    variances = np.concatenate(list(runner.map(fill, spans)))
-    # Far noisier images would only blur what the others teach. Nearly clean ones all count as alike.
-    quiet = np.flatnonzero(variances <= 3 * max(np.quantile(variances, 0.25, method="higher"), 1e-5))
-    sizes = [images[index].size for index in quiet]
-    return [pseudos[index] for index in quiet], float(np.average(variances[quiet], weights=sizes))
-
-
-def fit_whole_restorer(read: Reader, count: int, ranks: Shape | None, bounded: bool, runner: Runner) -> Restorer:
-    """Learn the whole-image restorer. `ranks`, one a mode of the samples, confine it."""
-    most = int(np.clip(TRAINING_CELLS // read(0).size, 4, TRAINING_IMAGES))
-    images = [read(index) for index in spread_out(count, most)]
-    offset, unit = _value_range(images, bounded)
-    images = [_planes(image, offset, unit) for image in images]
-    ranks = ranks and (*ranks, 1)[:3]
-    filter_ = None
-    for subset in ([images[index] for index in spread_out(len(images), 32)], images):
-        pseudos, variance = _pseudo_images(subset, filter_, bounded, runner)
-        filter_ = fit_whole(np.stack(pseudos), variance, ranks, runner)
-    assert filter_ is not None
-    return Restorer(filter_, ranks is not None, offset, unit)
-
-
-def _training_tiles(read: Reader, sizes: Sequence[Shape], channels: int) -> list[Array]:
-    """Tiles from all over the folder, up to the training budget."""
-    tiles = [(index, tile) for index in spread_out(len(sizes), TRAINING_IMAGES) for tile in _tiles(*sizes[index])]
-    chosen: dict[int, list[tuple[slice, slice]]] = {}
-    room = TRAINING_CELLS
-    for position in np.random.default_rng(0).permutation(len(tiles)):
-        index, (rows, columns) = tiles[position]
-        room -= channels * (rows.stop - rows.start) * (columns.stop - columns.start)
-        if room < 0:
-            break
-        chosen.setdefault(index, []).append((rows, columns))
-    images = ((read(index), chosen[index]) for index in sorted(chosen))
-    return [image[..., rows, columns].copy() for image, spans in images for rows, columns in spans]
-
-
-def fit_patch_restorer(
-    read: Reader, sizes: Sequence[Shape], channels: int, bounded: bool, runner: Runner
-) -> tuple[Restorer, Subspace]:
-    """Learn the patch restorer from images of the given (height, width); also the patches' SMPCA."""
-    tiles = _training_tiles(read, sizes, channels)
-    offset, unit = _value_range(tiles, bounded)
-    tiles = [_planes(tile, offset, unit) for tile in tiles]
-    few = [tiles[index] for index in spread_out(len(tiles), max(4, 1_500_000 // tiles[0].size))]
-    rough, _ = patch_fit.fit_patches(*_pseudo_images(few, None, bounded, runner), patch_fit.ROUGH, runner)
-    filter_, subspace = patch_fit.fit_patches(*_pseudo_images(tiles, rough, bounded, runner), patch_fit.FULL, runner)
-    return Restorer(filter_, False, offset, unit), subspace
+    def _filter(self, work: Work, noise: Noise, filter_: Filter | None, runner: Runner) -> None:
+        planes, bounds = work.planes, work.range.bounds
+        clipped = 0.0 if work.is_dense or work.counts or self.confined else clipped_deviation(planes, noise, bounds)
+        light = planes.mean(axis=(1, 2), dtype=np.float64), planes.min(axis=(1, 2))
+        if not self.confined and not (noise.is_white and noise.gain.spread < EVEN_ENOUGH):
+            filter_ = None
+        if filter_ and isinstance(self.filter, WholeFilter):
+            planes[...] = filter_.apply(planes, max(noise.variance, 1e-10))
+        else:
+            learned = filter_ and partial(_in_opponents, filter_, noise.variance)
+            scales.remove(to_opponents(planes), noise, learned, self.quick, runner)
+            to_opponents(planes, back=True)
+        if clipped:
+            unclip(planes, clipped, bounds)
+        elif not self.confined and (work.counts or (noise.is_white and noise.gain.spread > 2)):
+            keep_light(planes, *light)

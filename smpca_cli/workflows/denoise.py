@@ -1,29 +1,39 @@
 """Learn a restoration from noisy images, and apply it to them."""
 
-from dataclasses import replace
 from functools import partial
+from time import perf_counter
 
 from smpca_cli.algebra.tensors import mode_sizes
 from smpca_cli.datasets.dataset import Dataset
+from smpca_cli.datasets.loading import Use
 from smpca_cli.machine.session import Session
-from smpca_cli.methods.subspace import FitSettings
+from smpca_cli.models.model import ADDITION
 from smpca_cli.records.outcome import Outcome
 from smpca_cli.records.rows import Row
-from smpca_cli.workflows.fitting import FitRequest, check_request, fit_all
+from smpca_cli.restoration.filters.patch_fit import SIDE
+from smpca_cli.restoration.learning import fit_quick_restorer
+from smpca_cli.workflows.fitting import fit_patch, pictures_of, require_images
 from smpca_cli.workflows.job import Job
-from smpca_cli.workflows.steps import clean_up, fitted_rows, model_rows
+from smpca_cli.workflows.steps import clean_up, model_rows
 
 
-def _restoring_row(session: Session, dataset: Dataset, request: FitRequest) -> Row:
-    if not request.whole_image:
-        return fitted_rows(session, dataset, request)[-1]
-    # The restoration keeps every direction, so choosing the projection's ranks would be wasted.
-    (fitted,) = fit_all(session, dataset, replace(request, settings=FitSettings(mode_sizes(dataset.uniform_shape()))))
-    as_asked = replace(fitted.model, rank_rule=request.settings.rank_rule)
-    return model_rows(replace(fitted, model=as_asked), plain=False)[-1]
+def _restoring_row(session: Session, dataset: Dataset, fast: bool) -> Row:
+    start, pictures = perf_counter(), pictures_of(session, dataset)
+    if fast:
+        session.feedback.stage("Fitting the restoration")
+        restorer = fit_quick_restorer(pictures)
+    else:
+        restorer, fitted = fit_patch(session, dataset, to_keep=False)
+        if fitted:
+            return model_rows(fitted, plain=False)[-1]
+    seconds = perf_counter() - start
+    if restorer.filter:
+        return Row("smpca-restored", ADDITION, None, restorer, seconds, mode_sizes(dataset.uniform_shape()), "auto")
+    return Row("fast" if fast else "patch", ADDITION, None, restorer, seconds, (SIDE, SIDE, pictures.channels), "patch")
 
 
-def denoise(job: Job, request: FitRequest) -> Outcome:
-    dataset = job.load(request.use)
-    check_request(job.session, dataset, request)
-    return clean_up(job, dataset, partial(_restoring_row, job.session, dataset, request))
+def denoise(job: Job, fast: bool) -> Outcome:
+    dataset = job.load(Use())
+    dataset.require_complete()
+    require_images(dataset)
+    return clean_up(job, dataset, partial(_restoring_row, job.session, dataset, fast))

@@ -14,7 +14,8 @@ from smpca_cli.machine.session import Session
 from smpca_cli.methods.ranks import check_ranks
 from smpca_cli.methods.subspace import FitSettings
 from smpca_cli.models.model import METHODS, Model, fit_model, takes_missing
-from smpca_cli.restoration.restorer import fit_patch_restorer, fit_whole_restorer
+from smpca_cli.restoration.learning import Pictures, fit_patch_restorer, fit_whole_restorer
+from smpca_cli.restoration.restorer import Restorer
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def check_request(session: Session, dataset: Dataset, request: FitRequest) -> No
     if not all(map(takes_missing, request.methods)):
         dataset.require_complete()
     if request.patchwise:
-        _require_images(dataset)
+        require_images(dataset)
     if not request.whole_image:
         return
     sizes = mode_sizes(dataset.uniform_shape())
@@ -77,7 +78,7 @@ def check_request(session: Session, dataset: Dataset, request: FitRequest) -> No
             session.require(copies * dataset.tensor_bytes(), what, "use fewer or smaller images")
 
 
-def _require_images(dataset: Dataset) -> None:
+def require_images(dataset: Dataset) -> None:
     if not is_image(shape := dataset.shape_of(dataset.items[0])):
         raise SmpcaError(
             f"The patch method needs gray or colour images, but the samples are {shape_text(mode_sizes(shape))}. "
@@ -85,13 +86,19 @@ def _require_images(dataset: Dataset) -> None:
         )
 
 
-def _fit_patch(session: Session, dataset: Dataset) -> Fitted:
-    start, shapes = perf_counter(), [dataset.shape_of(item) for item in dataset.items]
-    channels = shapes[0][0] if len(shapes[0]) == 3 else 1
-    restorer, subspace = fit_patch_restorer(
-        dataset.observed, [shape[-2:] for shape in shapes], channels, dataset.reader.bounded, session.local
+def pictures_of(session: Session, dataset: Dataset) -> Pictures:
+    shapes = [dataset.shape_of(item) for item in dataset.items]
+    return Pictures(dataset.observed, shapes, session.local, session.budget, dataset.at_once)
+
+
+def fit_patch(session: Session, dataset: Dataset, to_keep: bool = True) -> tuple[Restorer, Fitted | None]:
+    """A model that is not `to_keep` is only fitted if the pictures have a use for it."""
+    session.feedback.stage("Fitting the patch model")
+    start = perf_counter()
+    restorer, subspace = fit_patch_restorer(pictures_of(session, dataset), to_keep)
+    return restorer, subspace and Fitted(
+        Model("patch", len(dataset), "patch", subspace, restorer), perf_counter() - start
     )
-    return Fitted(Model("patch", len(dataset), "patch", subspace, restorer), perf_counter() - start)
 
 
 def _fit_estimator(session: Session, method: str, samples: Samples, settings: FitSettings) -> Fitted:
@@ -111,7 +118,7 @@ def _with_restoration(session: Session, dataset: Dataset, fitted: Fitted) -> Fit
         return fitted
     session.feedback.stage("Fitting the restoration")
     ranks = None if model.rank_rule == "auto" or model.subspace.ranks == model.subspace.sizes else model.subspace.ranks
-    restorer = fit_whole_restorer(dataset.observed, len(dataset), ranks, dataset.reader.bounded, session.local)
+    restorer = fit_whole_restorer(pictures_of(session, dataset), ranks)
     return Fitted(replace(model, restorer=restorer), fitted.fit_seconds, perf_counter() - start)
 
 
@@ -127,9 +134,8 @@ def fit_all(session: Session, dataset: Dataset, request: FitRequest) -> list[Fit
         del samples
     if "smpca" in fits and not request.plain:
         fits["smpca"] = _with_restoration(session, dataset, fits["smpca"])
-    if request.patchwise:
-        session.feedback.stage("Fitting the patch model")
-        fits["patch"] = _fit_patch(session, dataset)
+    if request.patchwise and (fitted := fit_patch(session, dataset)[1]):
+        fits["patch"] = fitted
     return [fits[method] for method in request.methods]
 
 
@@ -142,7 +148,7 @@ def suited_to(session: Session, dataset: Dataset, model: Model) -> Dataset:
         session.feedback.note("Promoted the gray images to colour, as the model has three channels.")
         dataset, first = replace(dataset, reader=replace(dataset.reader, channels=3)), (3, *first[1:])
     if not model.traits.whole_image:
-        _require_images(dataset)
+        require_images(dataset)
         if (channels := first[0] if len(first) == 3 else 1) == wanted[0]:
             return dataset
         raise SmpcaError(

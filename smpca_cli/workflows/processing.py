@@ -52,9 +52,9 @@ class _Pass:
                     continue
             observed = self.reader.observed(item) if observed is None else observed
             start = perf_counter()
-            result, noise = row.produce(observed, item.facts.bounded, self.tile_runner)
+            result, noise = row.produce(observed, item.facts.bounded, self.tile_runner, self.reader.transparent(item))
             measured["seconds"], measured["written"] = perf_counter() - start, target is not None
-            if row.model:
+            if row.origin:
                 measured["removed"] = _removed(observed, result)
             if noise:
                 for name in NOISE:

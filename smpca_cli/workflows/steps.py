@@ -23,10 +23,21 @@ def model_rows(fitted: Fitted, plain: bool) -> list[Row]:
     """The method's own reconstruction, then its restoration; each named for what it is."""
     model, rows = fitted.model, []
     if model.traits.whole_image:
-        rows.append(Row(model.method, model.traits.origin, model, False, fitted.fit_seconds))
+        rows.append(
+            Row(
+                model.method,
+                model.traits.origin,
+                model,
+                None,
+                fitted.fit_seconds,
+                model.subspace.ranks,
+                model.rank_rule,
+            )
+        )
     if model.restorer and not plain:
         name = f"{model.method}-restored" if model.traits.whole_image else model.method
-        rows.append(Row(name, ADDITION, model, True, fitted.fit_seconds + fitted.restoration_seconds))
+        seconds = fitted.fit_seconds + fitted.restoration_seconds
+        rows.append(Row(name, ADDITION, model, model.restorer, seconds, model.restoration_ranks, model.rank_rule))
     if not rows:
         raise UsageError("A patch model only restores, and has no plain projection. Leave out --plain.")
     return rows

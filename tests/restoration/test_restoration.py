@@ -6,7 +6,7 @@ from skimage import data
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
 from smpca_cli import SMPCA, contaminate, denoise, load_images, psnr
-from smpca_cli.restoration import restorer
+from smpca_cli.restoration import planes
 
 both = pytest.mark.parametrize("fast", [True, False], ids=["whole", "patch"])
 
@@ -77,7 +77,7 @@ def test_tiles_leave_no_seams(monkeypatch):
     clean = data.astronaut()[40:200, 140:300] / np.float32(255)
     noisy = contaminate(clean, sample_axis=None)
     whole = denoise(noisy, sample_axis=None)
-    monkeypatch.setattr(restorer, "TILE", 80)
+    monkeypatch.setattr(planes, "TILE", 80)
     tiled = denoise(noisy, sample_axis=None)
     assert psnr(clean, tiled, sample_axis=None) > psnr(clean, whole, sample_axis=None) - 0.3 > 30
     assert (tiled - clean)[78:82].std() < 1.15 * (whole - clean)[78:82].std()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from math import log
 
 import numpy as np
 
@@ -12,33 +12,19 @@ from smpca_cli.algebra.tensors import Array
 LEAST_GAIN = 0.1  # directions that would keep less are not worth their time
 
 
-def _monomials(cores: Array) -> Array:
-    """All products of up to two rows, so that every cluster's quadratic form is one matrix product."""
-    size, count = cores.shape
-    terms = np.empty((size * (size + 3) // 2 + 1, count), np.float32)
-    row = 0
-    for first in range(size):
-        np.multiply(cores[first], cores[first:], out=terms[row : row + size - first])
-        row += size - first
-    terms[row:-1], terms[-1] = cores, 1
-    return terms
+def log_likelihoods(coefficients: Array, cores: Array, leading: int) -> Array:
+    """The (patch, cluster) log-likelihoods of the `leading` entries of (patch, entry) cores."""
+    from smpca_cli.restoration.kernels.patches import monomials
 
-
-def log_likelihoods(coefficients: Array, leading: Array) -> Array:
-    """The (patch, cluster) log-likelihoods of (patch, leading entry) cores."""
-    rows, result = np.ascontiguousarray(leading.T), np.empty((len(leading), len(coefficients)), np.float32)
-    for span in split(range(len(leading)), 1200):
+    result = np.empty((len(cores), len(coefficients)), np.float32)
+    for span in split(range(len(cores)), 256):
         part = slice(span.start, span.stop)
-        np.matmul(_monomials(rows[:, part]).T, coefficients.T, out=result[part])
+        np.matmul(monomials(cores[part], leading), coefficients.T, out=result[part])
     return result
 
 
-def by_cluster(cores: Array, labels: Array, clusters: int) -> tuple[Array, Array, list[Array]]:
-    """The order that sorts cores by label, the sorted cores, and a view of each cluster's rows."""
-    order = np.argsort(labels.astype(np.int16), kind="stable")
-    ordered = cores.take(order, axis=0)
-    edges = [0, *np.bincount(labels, minlength=clusters).cumsum().tolist()]
-    return order, ordered, [ordered[start:stop] for start, stop in pairwise(edges)]
+def cluster_order(labels: Array) -> Array:
+    return np.argsort(labels.astype(np.int16), kind="stable")
 
 
 @dataclass(frozen=True)
@@ -57,9 +43,19 @@ class Mixture:
 
     def coefficients(self, variance: float) -> Array:
         """Each cluster's log-likelihood under noise of `variance`, as weights of the monomials."""
+        # Below this floor, float32 could not resolve the quadratic forms. Steps of 5% let images share the work.
+        step = round(log(max(variance, 1e-5), 1.05))
+        if step not in self._known:
+            self._known[step] = self._coefficients(1.05**step)
+        return self._known[step]
+
+    @cached_property
+    def _known(self) -> dict[int, Array]:
+        return {}
+
+    def _coefficients(self, variance: float) -> Array:
         values, vectors = self._leading_eigensystem
-        # Below this floor, float32 could not resolve the quadratic forms.
-        values = values + max(variance, 1e-5)
+        values = values + variance
         precision, means = (vectors / values[:, None]) @ vectors.mT, self.means[:, : self.leading]
         linear = (precision @ means[..., None])[..., 0]
         constant = np.log(self.shares) - (np.log(values).sum(axis=1) + (linear * means).sum(axis=1)) / 2
@@ -67,18 +63,16 @@ class Mixture:
         quadratic = precision[:, rows, columns] * np.where(rows == columns, -0.5, -1)
         return np.column_stack([quadratic, linear, constant]).astype(np.float32)
 
-    def shrink(self, cores: Array, labels: Array, variance: float) -> tuple[Array, Array]:
-        """Filter (patch, entry) cores, each by its cluster. Also returns each patch's sum of gains."""
+    @cached_property
+    def _directions_as_rows(self) -> Array:
+        return np.ascontiguousarray(self.directions.mT)
+
+    def shrink(self, cores: Array, labels: Array, variance: float) -> Array:
+        """Filter (patch, entry) cores in place, each by its cluster. Returns each patch's sum of gains."""
+        from smpca_cli.restoration.kernels.patches import shrink_cores
+
         gains = self.signal / (self.signal + np.float32(variance))
         gains *= gains > LEAST_GAIN
-        order, ordered, groups = by_cluster(cores, labels, len(gains))
-        for group, mean, directions, gain, rank in zip(
-            groups, self.means, self.directions, gains, np.count_nonzero(gains, axis=1), strict=True
-        ):
-            if len(group):
-                group -= mean
-                np.matmul(group @ directions[:, :rank] * gain[:rank], directions[:, :rank].T, out=group)
-                group += mean
-        result = np.empty_like(cores)
-        result[order] = ordered
-        return result, gains.sum(axis=1)[labels]
+        means = np.ascontiguousarray(self.means)
+        shrink_cores(cores, labels, cluster_order(labels), means, self._directions_as_rows, np.ascontiguousarray(gains))
+        return gains.sum(axis=1)[labels]

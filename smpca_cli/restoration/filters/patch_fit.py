@@ -4,17 +4,16 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.samples import Samples, add_up, split
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.methods.engine import fit_smpca
 from smpca_cli.methods.subspace import FitSettings, Subspace
-from smpca_cli.restoration.filters.mixture import Mixture, by_cluster, log_likelihoods
+from smpca_cli.restoration.filters.mixture import Mixture, cluster_order, log_likelihoods
 from smpca_cli.restoration.filters.patches import PatchFilter
 
-PATCHES_A_TASK = 12_000
+PATCHES_A_TASK, SUBSPACE_PATCHES = 12_000, 4000
 CELLS_A_CLUSTER = 6000  # pixels of training image that one more cluster needs
 SPARE_ATOMS = 16
 SIDE, NOISY_SIDE, NOISY = 8, 10, 0.07**2  # heavier noise pays for larger patches
@@ -30,19 +29,28 @@ class Effort:
 
 
 ROUGH = Effort(clusters=16, leading=16, passes=3, pass_patches=800, last_patches=1500)
-FULL = Effort(clusters=128, leading=32, passes=6, pass_patches=500, last_patches=2000)
+FULL = Effort(clusters=64, leading=24, passes=4, pass_patches=400, last_patches=2000)
 
 
 def _draw(images: list[Array], side: int, count: int, rng: np.random.Generator) -> Array:
     """Random patches as a stored batch, from each image in proportion to its size."""
+    from smpca_cli.restoration.kernels.patches import gather
+
     sizes = np.array([image[0].size for image in images])
     patches = []
-    for image, share in zip(images, rng.multinomial(count, sizes / sizes.sum()), strict=True):
+    shares = rng.multinomial(count, sizes / sizes.sum())
+    for image, places in zip(images, np.split(rng.random((2, count)), shares.cumsum()[:-1], axis=1), strict=True):
         if min(image.shape[1:]) < side:
             image = np.pad(image, ((0, 0), (0, side), (0, side)), mode="symmetric")
-        windows = sliding_window_view(image, (side, side), axis=(1, 2)).transpose(1, 2, 0, 3, 4)
-        patches.append(windows[rng.integers(len(windows), size=share), rng.integers(windows.shape[1], size=share)])
-    return np.concatenate(patches)
+        rows, columns = (places * (np.array(image.shape[1:]) - side + 1)[:, None]).astype(np.int64)
+        patches.append(gather(image, rows * image.shape[2] + columns, side))
+    return np.concatenate(patches).reshape(count, -1, side, side)
+
+
+def _patch_subspace(images: list[Array], runner: Runner, side: int = SIDE) -> Subspace:
+    """The SMPCA of the images' patches, at full rank."""
+    patches = _draw(images, side, SUBSPACE_PATCHES, np.random.default_rng(0))
+    return fit_smpca(Samples.in_memory(patches, runner), FitSettings(ranks=(side, side, len(images[0]))))
 
 
 def _atoms(patches: Array, subspace: Subspace, variance: float, leading: int) -> Array:
@@ -69,7 +77,8 @@ def _moments(cores: Array, labels: Array, origins: Array) -> tuple[Array, Array,
     """Each cluster's count, sum and scatter about its origin: one nearby keeps float32 accurate."""
     clusters = len(origins)
     counts, totals, squares = np.zeros(clusters), np.zeros((clusters, cores.shape[1])), []
-    for cluster, group in enumerate(by_cluster(cores, labels, clusters)[2]):
+    ends = np.bincount(labels, minlength=clusters).cumsum()
+    for cluster, group in enumerate(np.split(cores.take(cluster_order(labels), axis=0), ends[:-1])):
         group -= origins[cluster]
         counts[cluster], totals[cluster] = len(group), group.sum(axis=0)
         squares.append(group.T @ group)
@@ -116,7 +125,7 @@ def _pass_moments(
     """Moments of fresh patches. Labels are drawn: taking the likeliest would sort the noise into clusters."""
     rng = np.random.default_rng(seed)
     cores = _draw(images, side, PATCHES_A_TASK, rng).reshape(PATCHES_A_TASK, -1) @ atoms
-    likelihoods = log_likelihoods(coefficients, cores[:, :leading])
+    likelihoods = log_likelihoods(coefficients, cores, leading)
     likelihoods -= np.log(rng.standard_exponential(likelihoods.shape, dtype=np.float32) + 1e-20)
     return _moments(cores, likelihoods.argmax(axis=1), origins)
 
@@ -126,7 +135,7 @@ def fit_patches(images: list[Array], variance: float, effort: Effort, runner: Ru
     rng, channels = np.random.default_rng(0), len(images[0])
     side = NOISY_SIDE if variance > NOISY and effort is FULL else SIDE
     patches = _draw(images, side, PATCHES_A_TASK, rng)
-    subspace = fit_smpca(Samples.in_memory(patches, runner), FitSettings(ranks=(side, side, channels)))
+    subspace = _patch_subspace(images, runner, side)
     atoms = _atoms(patches, subspace, variance, effort.leading)
 
     clusters = int(np.clip(sum(image[0].size for image in images) // CELLS_A_CLUSTER, 8, effort.clusters))

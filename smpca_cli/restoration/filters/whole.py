@@ -10,7 +10,7 @@ from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.samples import Batch, Samples
 from smpca_cli.algebra.tensors import Array, Shape, expand, mode_product, per_sample, project, squared_norms
 from smpca_cli.methods.engine import Centring, initial_bases
-from smpca_cli.restoration.loop import box_mean
+from smpca_cli.restoration.noise.blocks import box_sum
 
 FAINTEST = 0.15  # of the noise variance: a prediction leaves out weaker rows and columns of the core
 
@@ -20,19 +20,28 @@ class WholeFilter:
     center: Array  # (channel, height, width)
     bases: tuple[Array, ...]  # height, width, channel
     signal: Array  # the variance of each core entry, in storage order
+    confined: bool = False  # the result stays inside the bases
 
-    def apply(self, image: Array, variance: float, final: bool) -> tuple[Array, float]:
-        if not final:
-            return self._predict(image, variance)
+    @property
+    def channels(self) -> int:
+        return len(self.center)
+
+    def apply(self, image: Array, variance: float) -> Array:
         core = project((image - self.center)[None], self.bases)[0]
         # A quieter image shows detail that the training noise hid: measure it where the model has none.
         hidden, counts = self._hidden
         missing = np.maximum(squared_norms(core * hidden) / counts - variance, 0)
         signal = self.signal + per_sample(missing, core)
         gain = signal / (signal + np.float32(variance))
-        return self.center + expand((core * gain)[None], self.bases)[0], float(gain.sum()) / image.size
+        estimate = self.center + expand((core * gain)[None], self.bases)[0]
+        if self.confined:
+            return estimate
+        # If more was removed than the noise explains, the model lacks some of this image's detail.
+        # Stein's unbiased risk estimate says how much to give back.
+        removed, explained = image - estimate, variance * (1 - float(gain.sum()) / image.size)
+        return estimate + max(0.0, 1 - explained / (float(np.square(removed).mean()) + 1e-20)) * removed
 
-    def _predict(self, image: Array, variance: float) -> tuple[Array, float]:
+    def predict(self, image: Array, variance: float) -> tuple[Array, float]:
         """The same shrinkage on only the rows and columns that matter: few, in the colour directions."""
         down, across, colour = self.bases
         planes, freedom = mode_product((image - self.center)[None], colour, 2), 0.0
@@ -56,6 +65,10 @@ class WholeFilter:
         return hidden, np.maximum(hidden.sum(axis=(1, 2)), 1)
 
 
+def _box_mean(core: Array) -> Array:
+    return box_sum(np.pad(core, ((0, 0), (1, 1), (1, 1)), "edge"), 1)[:, 1:-1, 1:-1] / 9
+
+
 def _core_energy(batch: Batch, center: Array, bases: tuple[Array, ...]) -> Array:
     return np.square(project(batch.data - center, bases)).sum(axis=0, dtype=np.float64)
 
@@ -69,11 +82,11 @@ def fit_whole(images: Array, variance: float, ranks: Shape | None, runner: Runne
 
     # Weak entries are estimated poorly from few images, and are much like their neighbours in the core.
     energy = samples.sum(_core_energy, center, bases) / max(samples.count - 1, 1)
-    smooth = box_mean(energy)
+    smooth = _box_mean(energy)
     signal = np.where(smooth < 1.5 * variance, smooth, energy) - variance
 
     # The centre keeps a share 1 / count of the noise: shrink that out as well.
     core = project(center[None], full)[0]
-    local = box_mean(box_mean(core * core))
+    local = _box_mean(_box_mean(core * core))
     gain = np.maximum(1 - variance / samples.count / (local + 1e-20), 0)
     return WholeFilter(expand((core * gain)[None], full)[0], bases, np.maximum(signal, 0).astype(np.float32))

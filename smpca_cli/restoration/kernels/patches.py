@@ -1,0 +1,84 @@
+"""The small steps of the patch mixture, between its matrix products."""
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.kernels.compiling import kernel
+from smpca_cli.restoration.kernels.lanes import load, store
+
+
+@kernel
+def gather(image: Array, corners: Array, side: int) -> Array:
+    """The (patch, channel x side x side) cells of the patches at these flat indices of a plane."""
+    channels, height, width = image.shape
+    patches, cells, place = np.empty((len(corners), channels * side * side), np.float32), image.ravel(), 0
+    out = patches.ravel()
+    for corner in corners:
+        for channel in range(channels):
+            for line in range(side):
+                start = corner + (channel * height + line) * width
+                if 8 <= side <= 16:
+                    store(out, place, load(cells, start))
+                    store(out, place + side - 8, load(cells, start + side - 8))
+                else:
+                    for cell in range(side):
+                        out[place + cell] = cells[start + cell]
+                place += side
+    return patches
+
+
+@kernel
+def scatter(sums: Array, corners: Array, patches: Array, side: int) -> None:
+    """Add patches where `gather` took them from."""
+    channels, height, width = sums.shape
+    cells, values, place, whole = sums.ravel(), patches.ravel(), 0, side // 8 * 8
+    for corner in corners:
+        for channel in range(channels):
+            for line in range(side):
+                start = corner + (channel * height + line) * width
+                for cell in range(0, whole, 8):
+                    store(cells, start + cell, load(cells, start + cell) + load(values, place + cell))
+                for cell in range(whole, side):
+                    cells[np.uint64(start + cell)] += values[np.uint64(place + cell)]
+                place += side
+
+
+@kernel
+def monomials(cores: Array, size: int) -> Array:
+    """For each core, all products of up to two of its first entries: a quadratic form is then a dot product."""
+    count = size * (size + 3) // 2 + 1
+    # A store may run seven cells past a row's end, into the next row, which is written later.
+    terms, entries = np.empty(len(cores) * count + 8, np.float32), np.zeros(size + 8, np.float32)
+    place = 0
+    for core in cores:
+        for entry in range(size):
+            entries[entry] = core[entry]
+        for first in range(size):
+            for second in range(first, size, 8):
+                store(terms, place + second - first, load(entries, second) * entries[first])
+            place += size - first
+        for entry in range(0, size, 8):
+            store(terms, place + entry, load(entries, entry))
+        terms[place + size] = 1
+        place += size + 1
+    return terms[:place].reshape(len(cores), count)
+
+
+@kernel
+def shrink_cores(cores: Array, labels: Array, order: Array, means: Array, directions: Array, gains: Array) -> None:
+    """Filter cores in place, each along its cluster's (rank, entry) directions until the gains end."""
+    entries = cores.shape[1]
+    centred = np.empty(entries, np.float32)
+    for patch in order:  # a cluster's directions stay in the cache
+        core, cluster = cores[patch], labels[patch]
+        for entry in range(entries):
+            centred[entry], core[entry] = core[entry] - means[cluster, entry], means[cluster, entry]
+        for rank in range(gains.shape[1]):
+            if gains[cluster, rank] == 0:
+                break
+            direction, along = directions[cluster, rank], np.float32(0)
+            for entry in range(entries):
+                along += direction[entry] * centred[entry]
+            along *= gains[cluster, rank]
+            for entry in range(entries):
+                core[entry] += along * direction[entry]

@@ -1,0 +1,70 @@
+"""Whole planes: changing colour directions, halving, and adding a correction of half the size."""
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.kernels.compiling import kernel
+
+
+@kernel
+def rotate_colours(planes: Array, directions: Array) -> None:
+    """In place, as a large picture has no room for a copy."""
+    first, second, third = planes[0].ravel(), planes[1].ravel(), planes[2].ravel()
+    (a, b, c), (d, e, f), (g, h, i) = directions[0], directions[1], directions[2]
+    for at in range(len(first)):
+        x, y, z = first[at], second[at], third[at]
+        first[at], second[at], third[at] = a * x + b * y + c * z, d * x + e * y + f * z, g * x + h * y + i * z
+
+
+@kernel
+def add_halved(half: Array, planes: Array, factor: float) -> None:
+    """Add `factor` times the mean of each 2 x 2 square. An odd last row or column counts twice."""
+    channels, height, width = planes.shape
+    quarter = np.float32(factor / 4)
+    for channel in range(channels):
+        for row in range(half.shape[1]):
+            upper, lower, out = (
+                planes[channel, 2 * row],
+                planes[channel, min(2 * row + 1, height - 1)],
+                half[channel, row],
+            )
+            for at in range(width // 2):
+                out[at] += (upper[2 * at] + upper[2 * at + 1] + lower[2 * at] + lower[2 * at + 1]) * quarter
+            if width % 2:
+                out[-1] += (upper[-1] + lower[-1]) * 2 * quarter
+
+
+@kernel
+def add_doubled(planes: Array, half: Array) -> None:
+    """Add a picture of half the size, enlarged linearly."""
+    channels, height, width = planes.shape
+    near, far = np.float32(0.75), np.float32(0.25)
+    line = np.empty(half.shape[2] + 2, np.float32)
+    for channel in range(channels):
+        for row in range(height):
+            own, out = half[channel, row // 2], planes[channel, row]
+            other = half[channel, min(max(row // 2 + 2 * (row % 2) - 1, 0), half.shape[1] - 1)]
+            for at in range(len(own)):
+                line[at + 1] = near * own[at] + far * other[at]
+            line[0], line[-1] = line[1], line[-2]
+            for at in range(width // 2):
+                out[2 * at] += near * line[at + 1] + far * line[at]
+                out[2 * at + 1] += near * line[at + 1] + far * line[at + 2]
+            if width % 2:
+                out[-1] += near * line[-2] + far * line[-3]
+
+
+@kernel
+def soften(planes: Array) -> None:
+    """Blur in place with weights 1, 2, 1 along both axes."""
+    channels, height, width = planes.shape
+    above, line = np.empty(width, np.float32), np.empty(width + 2, np.float32)
+    for channel in range(channels):
+        for row in range(height):
+            own, below = planes[channel, row], planes[channel, min(row + 1, height - 1)]
+            for at in range(width):
+                line[at + 1] = (above[at] if row else own[at]) + own[at] + own[at] + below[at]
+                above[at] = own[at]
+            line[0], line[-1] = line[1], line[-2]
+            for at in range(width):
+                own[at] = (line[at] + line[at + 1] + line[at + 1] + line[at + 2]) * np.float32(1 / 16)

@@ -1,0 +1,129 @@
+"""Whether a picture has outlying cells, and removing them where they are few.
+
+Spikes fall at random, so they are counted where the surroundings are quiet. Strokes, stars and texture
+are never there: their neighbours give them away.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.noise.blocks import TINY, blocks_of, quantiles
+from smpca_cli.restoration.noise.description import FAINTEST, Outliers
+from smpca_cli.restoration.noise.spectrum import FREQUENCY
+from smpca_cli.restoration.noise.values import is_drawing
+
+HEAVY = 3.5  # in deviations: Gaussian noise passes it in one cell of 2000
+DENSE_SHARE, SPARSE_SHARE = 0.006, 2e-4  # of cells, from which heavy tails and lone spikes are believed
+ALONE = 6  # how many times the deviation of its 9 x 9 surroundings a lone spike is
+FAINTEST_SPIKE = 0.08  # of the range
+SAMPLED_CELLS, BANDS = 24_000, 6
+_FINE = ((FREQUENCY > 5) / np.sum(FREQUENCY > 5)).astype(np.float32)
+
+
+def surroundings(planes: Array) -> Array:
+    from smpca_cli.restoration.kernels import neighbours
+
+    return neighbours.surroundings(neighbours.bordered(planes, 2))[..., : planes.shape[2]]
+
+
+@dataclass(frozen=True)
+class Spikes:
+    dense: bool
+    share: float
+    size: float  # the median residual
+    levels: Array  # (channel, band): the residuals' ordinary deviation, at these levels
+    deviations: Array
+
+
+def _by_brightness(guess: Array, spread: Array, residual: Array) -> tuple[Array, Array, Array, Array]:
+    """For one channel: each band's level and deviation; then each cell's deviation, and whether its place is quiet."""
+    bands = np.array_split(np.argsort(guess), min(max(len(guess) // 400, 1), BANDS))
+    levels = np.array([guess[band[len(band) // 2]] for band in bands])
+    deviations = np.array([quantiles(np.abs(residual[band]), 0.5)[0] / 0.6745 for band in bands])
+    deviations = np.maximum(deviations, FAINTEST**0.5).astype(np.float32)
+    usual, limits = np.empty((2, len(guess)), np.float32)
+    for band, deviation in zip(bands, deviations, strict=True):
+        usual[band], limits[band] = deviation, quantiles(spread[band], 0.25)[0]
+    return levels, deviations, usual, spread <= np.minimum(limits, 4 * quantiles(spread, 0.25)[0])
+
+
+def _lone_spikes(planes: Array, guess: Array, spread: Array) -> tuple[Array, float]:
+    """The flat indices of cells that stand alone, and the share of all cells that are such spikes."""
+    squares = np.square(planes - guess)
+    likely = squares > np.maximum(ALONE**2 * spread, np.float32(FAINTEST_SPIKE**2))
+    cells = np.flatnonzero(likely)
+    if len(cells) < 4:
+        return cells[:0], 0.0
+    some = cells[:: len(cells) // 1000 + 1]
+    channel, row, column = (index[:, None, None] for index in np.unravel_index(some, planes.shape))
+    rows, columns = np.arange(-4, 5)[:, None] + row, np.arange(-4, 5) + column
+    windows = planes[channel, rows.clip(0, planes.shape[1] - 1), columns.clip(0, planes.shape[2] - 1)]
+    own = squares[channel, row, column].ravel()
+    lone = some[ALONE**2 * (np.square(windows - guess[channel, row, column]).sum(axis=(1, 2)) - own) / 80 < own]
+    if len(lone) < 4 or len(lone) / len(some) * len(cells) < SPARSE_SHARE * planes.size:
+        return cells[:0], 0.0
+    # Only where the surroundings are this quiet could one have been seen.
+    chances = np.count_nonzero(ALONE**2 * spread < quantiles(own, 0.5)[0])
+    return lone, len(cells) / max(chances, len(cells))
+
+
+def _is_shot_noise(planes: Array, floor: float, size: float) -> bool:
+    """Single photons look like spikes, but then the bright parts vary by that size for each unit of light."""
+    blocks = blocks_of(planes.mean(axis=0, keepdims=True), None, 8)
+    around = blocks.around(blocks.brightness)
+    bright = around >= quantiles(around, 0.6)[0]
+    light = float(blocks.brightness[bright].mean()) - floor
+    return len(planes) * float((blocks.energy[0][bright] @ _FINE).mean()) > 0.4 * size * max(light, TINY)
+
+
+@dataclass(frozen=True)
+class Census:
+    spikes: Spikes | None = None
+    counts: bool = False  # what looks like spikes is light
+
+
+def census(planes: Array, unmeasured: Array | None, bounds: tuple[float, float]) -> Census:
+    """`planes` are the picture's own channels."""
+    guesses, inner, _, outer = surroundings(planes)
+    spreads = (inner + outer) * np.float32(0.5)
+    pixels = np.arange(0, planes[0].size, (planes.size // SAMPLED_CELLS) | 1)
+    if unmeasured is not None and not is_drawing(unmeasured):
+        pixels = pixels[~unmeasured.ravel()[pixels]]
+    sampled = np.add.outer(np.arange(len(planes)) * planes[0].size, pixels)
+    guess, spread, cells = (part.ravel()[sampled] for part in (guesses, spreads, planes))
+    levels, deviations, usual, quiet = map(np.array, zip(*map(_by_brightness, guess, spread, cells - guess), strict=True))
+    sizes = np.abs(cells - guess)
+    heavy = quiet & (sizes > HEAVY * usual) & (np.square(sizes) > 4 * spread)
+    share, mild = heavy.sum() / quiet.sum(), np.sum(heavy & (sizes < 3 * HEAVY * usual)) / quiet.sum()
+    # Few, large spikes among otherwise Gaussian cells are simply cut out.
+    dense = bool(heavy.sum() > 8 and (share > 0.025 or mild > DENSE_SHARE))
+    found, share = (sampled[heavy], share) if dense else _lone_spikes(planes, guesses, spreads)
+    if not len(found):
+        return Census()
+    values = planes.ravel()[found]
+    jumps = values - guesses.ravel()[found]
+    size = quantiles(np.abs(jumps), 0.5)[0]
+    upward = np.mean(jumps > 0) > 0.9 and np.mean(values >= bounds[1]) < 0.5
+    if upward and share > 1e-3 and _is_shot_noise(planes, float(levels[:, 0].mean()), size):
+        return Census(counts=True)
+    return Census(Spikes(dense, share, size, levels, deviations))
+
+
+def despeckled(planes: Array, spikes: Spikes) -> Array:
+    """Replace each cell that is too far from its neighbours for the noise and the detail there."""
+    guess, inner, trimmed, outer = surroundings(planes)
+    # Two spikes may touch. The end of a stroke has one like neighbour too, but more beyond it.
+    detail = np.minimum(inner, trimmed + 2 * outer)
+    squares, bar = np.square(planes - guess), np.float32(2 * np.log(8 / max(spikes.share, 1e-5)))
+    result = planes.copy()
+    for channel, (levels, deviations) in enumerate(zip(spikes.levels, spikes.deviations, strict=True)):
+        far = channel, *np.nonzero(squares[channel] > bar * (detail[channel] + deviations.min() ** 2))
+        outlying = squares[far] > bar * (detail[far] + np.interp(guess[far], levels, deviations) ** 2)
+        result[far] = np.where(outlying, guess[far], planes[far])
+    return result
+
+
+def as_outliers(spikes: Spikes) -> Outliers:
+    return Outliers(spikes.share, spikes.size**2)

@@ -1,0 +1,102 @@
+"""The range of a picture's values, and which of its cells are no measurements."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.noise.blocks import quantiles
+
+SAMPLED_CELLS = 4000
+FURTHEST = 1e6  # in ranges; past that float32 squares would overflow
+
+
+@dataclass(frozen=True)
+class Range:
+    """Restoration works on (value - offset) / unit. `bounded` values were clipped to [0, 1]."""
+
+    offset: float = 0.0
+    unit: float = 1.0
+    bounded: bool = False
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        if not self.bounded:
+            return -np.inf, np.inf
+        low, high = self.normalised(np.array([0, 1], np.float32)).tolist()
+        return low, high
+
+    def normalised(self, cells: Array) -> Array:
+        """A float32 copy."""
+        result = np.empty(cells.shape, np.float32)
+        if (self.offset, self.unit) == (0, 1) and self.bounded:
+            result[...] = cells
+            return result
+        with np.errstate(over="ignore"):
+            for row in np.ndindex(cells.shape[:-2]):
+                result[row] = np.clip((cells[row].astype(np.float64) - self.offset) / self.unit, -FURTHEST, FURTHEST)
+        return result
+
+    def is_like(self, other: "Range") -> bool:
+        return 1 / 4 <= self.unit / other.unit <= 4 and abs(self.offset - other.offset) <= 2 * other.unit
+
+
+def range_of(planes: Array, unmeasured: Array | None = None) -> Range:
+    """A picture that fills a fair part of [0, 1] stays as it is. Any other is brought to about that."""
+    least, most = float(planes.min()), float(planes.max())
+    bounded = least >= 0 and most <= 1
+    step = (planes.size // SAMPLED_CELLS) | 1  # odd, so as not to fall on the same columns
+    cells = planes.reshape(len(planes), -1)[:, ::step]
+    if unmeasured is not None and not (hidden := unmeasured.ravel()[::step]).all():
+        cells = cells[:, ~hidden]
+    low, high = quantiles(cells, 0.005, 0.995)
+    if high == low:
+        low, high = least, most
+    if low > -1 and high < 2 and high - low > 0.25:
+        return Range(bounded=bounded)
+    return Range(low, (high - low) or 1.0, bounded)
+
+
+def _all_of_three(cells: Array) -> Array:
+    rows = cells[:-2] & cells[1:-1] & cells[2:]
+    return rows[:, :-2] & rows[:, 1:-1] & rows[:, 2:]
+
+
+def _grown(cells: Array) -> Array:
+    return ~_all_of_three(np.pad(~cells, 1, constant_values=True))
+
+
+def _painted_colours(planes: Array) -> list[Array]:
+    """The few colours that fill whole blocks exactly. Compression flattens blocks too, but to many colours."""
+    channels, height, width = planes.shape
+    blocks = planes[:, : height // 8 * 8, : width // 8 * 8].reshape(channels, height // 8, 8, width // 8, 8)
+    corners = blocks[:, :, 0, :, 0]
+    rows, columns = np.nonzero(((corners == blocks[:, :, 7, :, 7]) & (corners == blocks[:, :, 3, :, 4])).all(axis=0))
+    cells = blocks[:, rows, :, columns]  # (block, channel, 8, 8)
+    flat = cells[(cells == cells[..., :1, :1]).all(axis=(1, 2, 3)), :, 0, 0]
+    if len(flat) < 2:
+        return []
+    colours, counts = np.unique(flat, axis=0, return_counts=True)
+    extreme = np.isin(colours, (0, planes.min(), planes.max())).all(axis=1)
+    return list(colours[extreme | (counts >= max(0.2 * len(flat), 0.005 * corners[0].size))])
+
+
+def unmeasured_cells(planes: Array) -> Array | None:
+    """The (height, width) mask of backgrounds, bars, zero masks and blown highlights, if there are any."""
+    mask = None
+    for colour in _painted_colours(planes):
+        same = planes[0] == colour[0]
+        for plane, value in zip(planes[1:], colour[1:], strict=True):
+            same &= plane == value
+        area = _all_of_three(np.pad(same, 1, constant_values=True))
+        for _ in range(3):  # out to the area's edge, and into its corners
+            area = _grown(area) & same
+        mask = area if mask is None else mask | area
+    return mask
+
+
+def is_drawing(unmeasured: Array) -> bool:
+    """Whether the rest is thin strokes, as of text on a painted background. Noise would leave no flat holes."""
+    height, width = (size // 8 * 8 for size in unmeasured.shape)
+    clear = ~unmeasured[:height, :width].reshape(height // 8, 8, width // 8, 8).any(axis=(1, 3))
+    return bool(64 * clear.sum() <= 0.25 * (~unmeasured).sum())

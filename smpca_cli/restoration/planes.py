@@ -1,0 +1,72 @@
+"""A picture as (channel, height, width) float32 planes: its colours, its smaller sizes and its tiles."""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise, product
+from math import ceil
+
+import numpy as np
+
+from smpca_cli.algebra.runners import Runner
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.noise.description import OPPONENTS
+
+TILE, TILE_MARGIN = 384, 16
+SURVEY_BAND, SURVEY_BANDS = 256, 4
+Tile = tuple[slice, slice]
+
+
+def to_opponents(planes: Array, back: bool = False) -> Array:
+    """In place. Gray planes stay as they are."""
+    from smpca_cli.restoration.kernels.planes import rotate_colours
+
+    if len(planes) == 3:
+        rotate_colours(planes, OPPONENTS.T.copy() if back else OPPONENTS)
+    return planes
+
+
+def halved(planes: Array) -> Array:
+    from smpca_cli.restoration.kernels.planes import add_halved
+
+    half = np.zeros((len(planes), ceil(planes.shape[1] / 2), ceil(planes.shape[2] / 2)), np.float32)
+    add_halved(half, planes, 1.0)
+    return half
+
+
+def survey(cells: Array) -> Array:
+    """A copy of a small picture; of a large one, evenly spread squares side by side."""
+    for axis in (-2, -1):
+        if (size := cells.shape[axis]) > SURVEY_BAND * SURVEY_BANDS:
+            starts = ((np.arange(SURVEY_BANDS) + 0.5) * size / SURVEY_BANDS - SURVEY_BAND / 2).astype(int) // 16 * 16
+            cells = cells.take(np.add.outer(starts, np.arange(SURVEY_BAND)).ravel(), axis=axis)
+    return cells.copy()
+
+
+def _cuts(size: int) -> list[slice]:
+    count = ceil(size / TILE)
+    # On the grid of the groups, so that a tile finds the groups that the whole picture would.
+    return [slice(*ends) for ends in pairwise([*(size * part // count // 8 * 8 for part in range(count)), size])]
+
+
+def tiles(height: int, width: int) -> list[Tile]:
+    return list(product(_cuts(height), _cuts(width)))
+
+
+def _on_tile(planes: Array, function: Callable[[Array, Tile], Array], tile: Tile) -> Array:
+    rows, columns = (slice(max(span.start - TILE_MARGIN, 0), span.stop + TILE_MARGIN) for span in tile)
+    result = function(np.ascontiguousarray(planes[:, rows, columns]), (rows, columns))
+    top, left = tile[0].start - rows.start, tile[1].start - columns.start
+    return result[:, top : top + tile[0].stop - tile[0].start, left : left + tile[1].stop - tile[1].start]
+
+
+def replace_tiles(planes: Array, function: Callable[[Array, Tile], Array], runner: Runner) -> None:
+    """Replace each tile by `function` of it and its margin, and of where those lie. Only a row of tiles is held."""
+    places = tiles(*planes.shape[1:])
+    waiting: deque[tuple[Tile, Array]] = deque()
+    lag = len(_cuts(planes.shape[2])) + 1  # until its last neighbour has been read
+    for place, result in zip(places, runner.map(partial(_on_tile, planes, function), places), strict=True):
+        waiting.append((place, result))
+        while len(waiting) > (0 if place is places[-1] else lag):
+            (rows, columns), finished = waiting.popleft()
+            planes[:, rows, columns] = finished

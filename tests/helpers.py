@@ -51,3 +51,7 @@ def along(data, matrix, mode):
 
 def projector_gap(first, second):
     return max(np.abs(a @ a.T - b @ b.T).max() for a, b in zip(first, second, strict=True))
+
+
+def as_bytes(levels):
+    return np.clip(levels, 0, 255).round().astype(np.uint8)

@@ -19,6 +19,7 @@ from smpca_cli.machine.resources import usable_cores
 from smpca_cli.machine.session import Feedback, Session
 from smpca_cli.methods import metrics
 from smpca_cli.methods.contamination import Contamination
+from smpca_cli.records.strength import strength_of
 from smpca_cli.restoration.learning import Pictures, fit_patch_restorer, fit_quick_restorer
 
 
@@ -85,13 +86,17 @@ def contaminate(
     return as_given(np.stack([noise.apply(image, str(i), bounded) for i, image in enumerate(batch)]), sample_axis)
 
 
-def denoise(images: ArrayLike, *, fast: bool = False, sample_axis: int | None = -1) -> Array:
+def denoise(
+    images: ArrayLike, *, fast: bool = False, strength: float | str = "auto", sample_axis: int | None = -1
+) -> Array:
     """Restore images blind, as `smpca denoise` does. This is an addition, not the paper's method.
 
     Takes (height, width, channel, N) or (height, width, N), with one or three channels; for a single
     image, pass `sample_axis=None`. Returns floats of the same shape. `fast` is quicker, and
-    a little less clean.
+    a little less clean. A `strength` of "auto" leaves noise that may be texture; 1 removes all that is
+    measured, more removes more, and 0 gives back the input's values.
     """
+    amount = strength_of(strength, "strength")
     batch = as_pixels(samples_first(images, sample_axis))
     # (height, width, 3) is more likely one colour image than three gray ones: do not guess.
     ambiguous = sample_axis == -1 and batch.ndim == 3 and len(batch) == 3
@@ -104,7 +109,7 @@ def denoise(images: ArrayLike, *, fast: bool = False, sample_axis: int | None = 
     with cores(jobs := usable_cores()) as runner:
         pictures = Pictures(batch.__getitem__, [batch.shape[1:]] * len(batch), runner, at_once=jobs)
         restorer = fit_quick_restorer(pictures) if fast else fit_patch_restorer(pictures, to_keep=False)[0]
-        restored = runner.map(partial(restorer.restore, runner=runner), list(batch))
+        restored = runner.map(partial(restorer.restore, runner=runner, strength=amount), list(batch))
         for image, target, (cleaned, _) in zip(batch, result, restored, strict=True):
             target[...] = np.clip(cleaned, 0, 1, out=cleaned) if in_unit_range(image) else cleaned
     return as_given(result, sample_axis)

@@ -8,6 +8,7 @@ from typer import Argument
 from smpca_cli.commands import options as o
 from smpca_cli.commands.options import Fitting, Loading, Machine, Noise, Showing, Writing, make_job, option
 from smpca_cli.errors import UsageError
+from smpca_cli.records.strength import strength_of
 
 
 def denoise(
@@ -18,6 +19,7 @@ def denoise(
     loading: Loading,
     machine: Machine,
     fast: Annotated[bool, option(o.METHOD, "Quicker, and a little less clean.", "--fast")] = False,
+    strength: o.Strength = "auto",
     reference: o.Reference = None,
 ) -> None:
     """Clean images, with no tuning.
@@ -26,13 +28,15 @@ def denoise(
 
     Example: smpca denoise noisy -o clean --report report.html
     """
-    from smpca_cli.commands.results import show
+    from smpca_cli.commands.results import show, write_pictures
     from smpca_cli.workflows.denoise import denoise as run
 
     fields = showing.job_fields(scored=reference is not None)
+    fields["strength"] = strength_of(strength, "--strength")
     with machine.session() as session:
         job = make_job(session, images, loading, output=writing.output(output), reference=reference, **fields)
         outcome = run(job, fast)
+        write_pictures(session, outcome, showing)
     show(job, outcome, showing)
 
 
@@ -46,6 +50,7 @@ def reconstruct(
     loading: Loading,
     machine: Machine,
     plain: o.Plain = False,
+    strength: o.Strength = "auto",
     reference: o.Reference = None,
 ) -> None:
     """Restore images with a saved model.
@@ -54,14 +59,16 @@ def reconstruct(
 
     Example: smpca reconstruct model.npz noisy -o restored --reference clean
     """
-    from smpca_cli.commands.results import show
+    from smpca_cli.commands.results import show, write_pictures
     from smpca_cli.workflows.reconstruct import reconstruct as run
 
     fields = showing.job_fields(scored=bool(reference or noise.contamination()))
     fields |= {"output": writing.output(output), "reference": reference, "model_path": model}
+    fields["strength"] = strength_of(strength, "--strength")
     with machine.session() as session:
         job = make_job(session, images, loading, noise, **fields)
         outcome = run(job, plain)
+        write_pictures(session, outcome, showing)
     show(job, outcome, showing)
 
 
@@ -72,6 +79,7 @@ def evaluate(
     method: Annotated[str | None, o.method_option("A list of smpca (default), mpca, rompca, tpca-lp, patch.")] = None,
     model: Annotated[Path | None, option(o.METHOD, "Score this saved model instead of fitting.")] = None,
     plain: o.Plain = False,
+    strength: o.Strength = "auto",
     fitting: Fitting,
     noise: Noise,
     output: Annotated[Path | None, option(o.OUTPUT, "Write a subfolder for each row.", "--output", "-o")] = None,
@@ -88,7 +96,7 @@ def evaluate(
 
     Example: smpca evaluate faces --contaminate --method smpca,mpca -o out
     """
-    from smpca_cli.commands.results import show
+    from smpca_cli.commands.results import show, write_pictures
     from smpca_cli.workflows.compare import compare
     from smpca_cli.workflows.evaluate import evaluate_methods, evaluate_model
 
@@ -99,12 +107,14 @@ def evaluate(
         raise UsageError("--model is fitted already. Leave out --method, --rank, --tau, --p, --tol and --max-iter.")
     request = fitting.request("smpca" if method is None else method, plain)
     fields = showing.job_fields(scored=True) | {"output": writing.output(output), "model_path": model}
+    fields["strength"] = strength_of(strength, "--strength")
     with machine.session() as session:
         job = make_job(session, clean, loading, noise, **fields)
         if candidate:
             outcome = compare(job, candidate)
         else:
             outcome = evaluate_model(job, plain) if model else evaluate_methods(job, request)
+        write_pictures(session, outcome, showing)
     show(job, outcome, showing)
 
 

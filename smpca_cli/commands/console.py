@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from time import monotonic
 from typing import Any, TextIO
 
@@ -34,6 +35,12 @@ def say(text: str) -> None:
     print(printable(text))
 
 
+def remark(text: str) -> None:
+    """On standard error, after whatever standard output has so far."""
+    sys.stdout.flush()
+    print(printable(text), file=sys.stderr)
+
+
 def _table(title: str, records: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, title=title, title_justify="left", show_edge=False, collapse_padding=True)
     for key in columns:
@@ -44,11 +51,13 @@ def _table(title: str, records: Sequence[Mapping[str, Any]], columns: Sequence[s
     return table
 
 
-def print_table(title: str, records: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
+def print_table(title: str, records: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> None:
     """A table keeps its natural width: a narrow terminal wraps its lines, and no figure is cut."""
     console = _console(sys.stdout, UNLIMITED)
-    for start in range(0, len(records), ROWS_A_TABLE):
-        console.print(_table("" if start else title, records[start : start + ROWS_A_TABLE], columns))
+    rest = iter(records)
+    while part := list(islice(rest, ROWS_A_TABLE)):
+        console.print(_table(title, part, columns))
+        title = ""
         console.print()
 
 

@@ -41,7 +41,7 @@ class Per(StrEnum):
     image = "image"
 
 
-FileFormat = StrEnum("FileFormat", "png tiff jpeg webp bmp pgm ppm npy")
+FileFormat = StrEnum("FileFormat", "png tiff jpeg webp bmp pgm ppm npy npy-float")
 Kept = StrEnum("Kept", "basic all none")
 
 _INPUT_HELP = "A folder, an image, a .npy tensor, a TIFF stack, or - for paths on standard input."
@@ -52,6 +52,8 @@ Force = Annotated[bool, option(OUTPUT, "Replace existing outputs.", "--force")]
 SkipExisting = Annotated[bool, option(OUTPUT, "Keep existing outputs, to resume.", "--skip-existing")]
 Json = Annotated[bool, option(OUTPUT, "Print one JSON object.", "--json")]
 Plain = Annotated[bool, option(METHOD, "The method's textbook projection only, with no restoration.", "--plain")]
+_STRENGTH_HELP = "auto leaves noise that may be texture; 1 removes all that is measured, more removes more, 0 nothing."
+Strength = Annotated[str, option(METHOD, _STRENGTH_HELP, metavar="auto|NUMBER")]
 Reference = Annotated[Path | None, option(OUTPUT, "Clean images to score against; never fitted on.", metavar="CLEAN")]
 Plot = Annotated[Path | None, option(OUTPUT, "Draw a figure: .png, .svg or .pdf.", metavar="FILE")]
 Seed = Annotated[int, option(NOISE, "With an image's name, fixes its noise.", min=0)]
@@ -150,7 +152,8 @@ class Writing:
     def output(self, path: Path | None) -> "Output":
         from smpca_cli.datasets.destination import Output
 
-        return Output(path, self.format and self.format.value, self.force, self.skip_existing, self.metadata.value)
+        name, _, floats = (self.format or "").partition("-")
+        return Output(path, name or None, self.force, self.skip_existing, self.metadata.value, bool(floats))
 
 
 @dataclass
@@ -165,13 +168,13 @@ class Printing:
 
 @dataclass
 class Showing(Printing):
-    per_image: Annotated[bool, option(OUTPUT, "Add the scores of each file.", "--per-image")] = False
+    per_image: Annotated[bool, option(OUTPUT, "Add each file's noise and scores.", "--per-image")] = False
     report: Annotated[Path | None, option(OUTPUT, "Write a self-contained page.", metavar="FILE.html")] = None
     sheet: Annotated[Path | None, option(OUTPUT, "Write a side-by-side picture.", metavar="FILE.png")] = None
 
     def job_fields(self, scored: bool) -> dict[str, Any]:
-        if not scored and (self.csv or self.per_image):
-            raise UsageError("--csv and --per-image print scores, which need clean images. Add --reference CLEAN.")
+        if not scored and self.csv and not self.per_image:
+            raise UsageError("--csv prints scores, which need clean images. Add --reference CLEAN, or --per-image.")
         if self.sheet and self.sheet.suffix.lower() != ".png":
             raise UsageError(f"--sheet writes a PNG. Name it {self.sheet.stem}.png.")
         extras = [path for path in (self.report, self.sheet) if path]

@@ -2,20 +2,25 @@
 
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 
-from smpca_cli.commands.console import print_table, say
+from smpca_cli.commands.console import print_table, remark, say
 from smpca_cli.commands.options import Printing, Showing
 from smpca_cli.files.atomic import write_bytes
-from smpca_cli.files.text import csv_text, json_text
+from smpca_cli.files.text import csv_text, json_pieces, json_text
+from smpca_cli.machine.session import Session
 from smpca_cli.records.outcome import NOISE, SCORES, Outcome, Record
-from smpca_cli.reports.sheets import examples, sheet
+from smpca_cli.reports.examples import chosen, example_of
+from smpca_cli.reports.sheets import panels, sheet
+from smpca_cli.reports.summary import summary
 from smpca_cli.reports.wording import rank_caption, score_columns
 from smpca_cli.workflows.job import Job
 
+FILE_NOISE = ("sigma", "correlation_length", "growth", "outlier_share", "stripes", "trust", "removed", "changed")
 
-def print_for_scripts(printing: Printing, whole: Record, records: Sequence[Record], columns: Sequence[str]) -> bool:
+
+def print_for_scripts(printing: Printing, whole: Record, records: Iterable[Record], columns: Sequence[str]) -> bool:
     """Print JSON or CSV if one was asked for, and say whether it was."""
     if printing.json:
         sys.stdout.write(json_text(whole))
@@ -24,20 +29,26 @@ def print_for_scripts(printing: Printing, whole: Record, records: Sequence[Recor
     return printing.json or printing.csv
 
 
-def _write_pictures(outcome: Outcome, showing: Showing) -> None:
-    shown = examples(outcome) if showing.sheet or showing.report else []
+def write_pictures(session: Session, outcome: Outcome, showing: Showing) -> None:
+    if not (showing.sheet or showing.report):
+        return
+    from smpca_cli.reports.page import example_section, html_report
+
+    strips, sections, titles = [], [], chosen(outcome)
+    for index, title in session.feedback.track(titles.items(), "Drawing", len(titles)):
+        example = example_of(outcome, index, session.local, curves=bool(showing.report))
+        strips.append(panels(example))
+        if showing.report:
+            sections.append(example_section(outcome, example, title))
+        del example  # one picture in memory at a time
     if showing.sheet:
-        write_bytes(showing.sheet, sheet([example.panels for example in shown]))
+        write_bytes(showing.sheet, sheet(strips))
     if showing.report:
-        from smpca_cli.reports.page import html_report
-
-        write_bytes(showing.report, html_report(outcome, shown, shlex.join(["smpca", *sys.argv[1:]])))
+        write_bytes(showing.report, html_report(outcome, sections, shlex.join(["smpca", *sys.argv[1:]])))
 
 
-def show(job: Job, outcome: Outcome, showing: Showing) -> None:
-    _write_pictures(outcome, showing)
+def _print_outcome(job: Job, outcome: Outcome, showing: Showing) -> None:
     results, levels, count = outcome.results(), outcome.noise_levels(), len(outcome.dataset)
-    per_image = list(outcome.per_image()) if showing.per_image else []
     record: Record = {
         "n_samples": count,
         "results": results,
@@ -46,12 +57,15 @@ def show(job: Job, outcome: Outcome, showing: Showing) -> None:
     }
     if job.output.path:
         record |= {"output": str(job.output.path), "written": outcome.written}
-    if showing.per_image:
-        record["images"] = per_image
-    columns = ["name", *["path"] * showing.per_image, *SCORES, "ranks", "seconds", "origin"]
-    if print_for_scripts(showing, record, list(chain(results, per_image)), columns):
+    if showing.json and showing.per_image:
+        sys.stdout.writelines(json_pieces(record, "images", outcome.per_image()))
         return
-    print_table("Each file", per_image, ["path", "name", *SCORES])
+    per_image = outcome.per_image() if showing.per_image else ()
+    found = FILE_NOISE if any(row.restores for row in outcome.rows) else () if results else ("removed",)
+    columns = ["name", *["path"] * showing.per_image, *SCORES, "ranks", "seconds", "origin", *found * showing.per_image]
+    if print_for_scripts(showing, record, chain(results, per_image), columns):
+        return
+    print_table("Each file", per_image, ["path", "name", *SCORES * bool(results), *found])
     print_table(f"Mean of {count} image(s)", results, score_columns(results))
     print_table("Estimated noise", levels, ["images", *NOISE])
     if caption := rank_caption(results):
@@ -61,3 +75,9 @@ def show(job: Job, outcome: Outcome, showing: Showing) -> None:
         kept = len(rows) * count - outcome.written
         what = ", ".join(row.name + (f" ({row.origin})" if row.origin and len(rows) == 1 else "") for row in rows)
         say(f"Wrote {outcome.written} image(s) to {job.output.path}: {what}." + f" Kept {kept} existing." * bool(kept))
+
+
+def show(job: Job, outcome: Outcome, showing: Showing) -> None:
+    _print_outcome(job, outcome, showing)
+    for line in summary(outcome):
+        remark(line)

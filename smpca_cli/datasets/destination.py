@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from smpca_cli.errors import SmpcaError, UsageError, first_few
 from smpca_cli.files.atomic import atomic_file, marker_file
 from smpca_cli.files.contents import Contents
 from smpca_cli.files.decoding import read_contents
-from smpca_cli.files.encoding import FORMATS, write_picture
+from smpca_cli.files.encoding import FORMATS, write_picture, written_peak
 from smpca_cli.files.refusals import Unreadable
 from smpca_cli.files.stacks import Stack, stack_writer
 from smpca_cli.machine.session import Session
@@ -28,6 +28,7 @@ class Output:
     force: bool = False
     skip_existing: bool = False
     metadata: str = "basic"
+    floats: bool = False  # a stack of whole numbers becomes an array of floats too
 
     def __post_init__(self) -> None:
         if self.force and self.skip_existing:
@@ -45,6 +46,7 @@ class Destination:
     format: str | None
     metadata: str
     is_file: bool = False
+    floats: bool = False
 
     def format_of(self, item: Item) -> str:
         if self.format:
@@ -57,6 +59,12 @@ class Destination:
         """Whether the item's result goes into one file with the others of its stack."""
         return item.place is not None and self.format in (None, "tiff", "npy")
 
+    def peak_of(self, item: Item) -> int | None:
+        """The whole number that a result of 1 is written as; None if it is not rounded."""
+        if self.stacks(item):
+            return None if self.floats else item.facts.peak
+        return written_peak(self.format_of(item), item.facts.peak, packed=item.facts.needs_tiff)
+
     def target(self, item: Item) -> str:
         key = item.place.key if item.place and self.stacks(item) else item.key
         return self.path if self.is_file else os.path.join(self.path, key + FORMATS[self.format_of(item)].suffix)
@@ -68,7 +76,7 @@ class Destination:
             # It was promoted, but has to go back as one channel. A mean would lessen any added noise.
             values = values[1:2]
         if item.place and self.stacks(item):
-            return item.place.stack.cells(values, picture, as_tiff=name == "tiff")
+            return item.place.stack.cells(values, replace(picture, peak=self.peak_of(item)), as_tiff=name == "tiff")
         try:
             source = _described(item.place.stack) if item.place else read_contents(reader.path(item))
         except Unreadable as cause:
@@ -118,7 +126,8 @@ def plan_destination(session: Session, dataset: Dataset, path: Path, output: Out
     is_file = named is not None and (named in ("npy", "tiff") if dataset.reader.stack else len(dataset) == 1)
     if is_file and output.format not in (None, named):
         raise UsageError(f"{path} is not named like a {output.format} file. Rename it, or leave out --format.")
-    destination = Destination(os.path.abspath(path), named if is_file else output.format, output.metadata, is_file)
+    chosen = named if is_file else output.format
+    destination = Destination(os.path.abspath(path), chosen, output.metadata, is_file, output.floats)
     pictures: dict[str, list[Item]] = {}
     for item in dataset.items:
         if not (item.place and destination.stacks(item)):

@@ -61,22 +61,30 @@ def carried(source: Contents, level: str, sides: Shape) -> Metadata:
     return source.metadata.kept(level).on_grid(series.orientation in ON_ITS_SIDE, across, down)
 
 
+def written_peak(name: str, peak: int | None, packed: bool) -> int | None:
+    """The whole number for white in the named format, or None for floats. A `packed` TIFF has a depth of its own."""
+    format_ = FORMATS[name]
+    if name == "npy" or (format_.floats and peak is None):
+        return None
+    deep = format_.deep and (peak is None or peak > 255)
+    own_peak = (name in ("pgm", "ppm") and deep) or (name == "tiff" and packed)
+    return peak if own_peak and peak else 65535 if deep else 255
+
+
 def write_picture(
     file: BinaryIO, name: str, values: Array, picture: Picture, source: Contents | None = None, level: str = "basic"
 ) -> None:
     """Write stored `values`, which were made from `picture` of `source`, in the named format."""
     format_, metadata = FORMATS[name], carried(source, level, values.shape[-2:]) if source else Metadata()
     series = source.series[0] if source else one_picture(values.shape[-2], values.shape[-1], 1)
-    deep = format_.deep and (picture.peak is None or picture.peak > 255)
-    own_peak = (name in ("pgm", "ppm") and deep) or (name == "tiff" and series.bits)
-    peak = picture.peak if own_peak and picture.peak else 65535 if deep else 255
-    as_floats = name == "npy" or (format_.floats and picture.peak is None)
-    pixels = interleaved(values, picture.alpha_floats() if format_.alpha else None, None if as_floats else peak)
+    peak = written_peak(name, picture.peak, packed=bool(series.bits))
+    pixels = interleaved(values, picture.alpha_floats() if format_.alpha else None, peak)
     if name == "png":
         png.write(file, pixels, metadata)
     elif name == "tiff":
         write_tiff(file, [Planes(series, (1, *pixels.shape), pixels.dtype, lambda _: pixels)], metadata)
     elif name in ("pgm", "ppm"):
+        assert peak is not None
         pnm.write(file, pixels, peak)
     elif name == "npy":
         np.save(file, pixels)

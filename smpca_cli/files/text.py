@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import isfinite, isnan
 from typing import Any
 
@@ -31,6 +31,14 @@ def _finite(value: Any) -> Any:
 def json_text(record: Mapping[str, Any]) -> str:
     """One JSON object; what is infinite or undefined is null."""
     return json.dumps(_finite(record), allow_nan=False) + "\n"
+
+
+def json_pieces(record: Mapping[str, Any], key: str, entries: Iterable[Mapping[str, Any]]) -> Iterator[str]:
+    """The `json_text` of the record with a last key whose list is too long to hold at once."""
+    yield json_text({**record, key: []}).removesuffix("]}\n")
+    for number, entry in enumerate(entries):
+        yield ", " * bool(number) + json_text(entry).rstrip()
+    yield "]}\n"
 
 
 def _csv_cell(value: Any) -> Any:

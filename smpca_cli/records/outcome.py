@@ -8,13 +8,20 @@ import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.dataset import Dataset
+from smpca_cli.records.change import Change
 from smpca_cli.records.rows import Row
 
 Record = dict[str, Any]
 SCORES = ("arpe", "psnr", "ssim")
-NOISE = ("sigma", "outlier_share", "outlier_scale")
+NOISE = ("sigma", "outlier_share", "outlier_scale", "correlation_length", "colour_share", "growth")
+ESTIMATE = (*NOISE, "stripes", "trust", "measured_sigma", "unmeasured_share", "changed")  # of one picture
 # What is measured of one row on one sample; NaN where it does not apply.
-MEASURES = np.dtype([(name, np.float64) for name in (*SCORES, *NOISE, "removed", "seconds", "written")])
+MEASURES = np.dtype(
+    [
+        (name, np.float16 if name in ("changed", "rounded_away", "written") else np.float64)
+        for name in (*SCORES, *ESTIMATE, *Change._fields, "seconds", "written")
+    ]
+)
 LEVEL_RATIO = 2.5  # between the sigmas of neighbouring noise levels
 
 
@@ -52,7 +59,14 @@ class Outcome:
     def per_image(self) -> Iterator[Record]:
         for item, measures in zip(self.dataset.items, self.measures, strict=True):
             for row, measured in zip(self.rows, measures, strict=True):
-                yield {"name": row.name, "path": item.name} | {s: float(measured[s]) for s in SCORES}
+                record: Record = {"name": row.name, "path": item.name}
+                if self.reference:
+                    record |= {key: float(measured[key]) for key in SCORES}
+                if not np.isnan(measured["sigma"]):
+                    record |= {key: float(measured[key]) for key in ESTIMATE} | {"changed": bool(measured["changed"])}
+                if not np.isnan(measured["removed"]):
+                    record["removed"] = float(measured["removed"])
+                yield record
 
     def noise_levels(self) -> list[Record]:
         """The median estimate in each group of images with a like noise level, quietest first."""
@@ -67,4 +81,4 @@ class Outcome:
 
     @property
     def written(self) -> int:
-        return int(np.nansum(self.measure("written")))
+        return int(np.count_nonzero(self.measure("written") == 1))

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -11,7 +10,7 @@ from smpca_cli.algebra.tensors import Array, is_image, mode_sizes
 from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.errors import SmpcaError, shape_text
 from smpca_cli.files.encoding import quantise
-from smpca_cli.records.outcome import Outcome
+from smpca_cli.reports.examples import Example
 
 PANEL = 256  # pixels a side, at most
 GAP, HEADER = 6, 26
@@ -25,57 +24,33 @@ def require_pictures(dataset: Dataset) -> None:
         )
 
 
+def shown(cells: Array, low: float, high: float) -> Array:
+    """(height, width, 3) bytes, with `low` as black and `high` as white."""
+    planes = np.nan_to_num((cells.reshape(-1, *cells.shape[-2:]) - low) / (high - low))
+    return np.moveaxis(quantise(np.broadcast_to(planes, (3, *planes.shape[1:])), 255), 0, -1)
+
+
 def panel(sample: Array, low: float = 0.0, high: float = 1.0) -> Image.Image:
     """The middle of a large image, or a small one enlarged: shrinking would average the noise away."""
-    planes = sample.reshape(-1, *sample.shape[-2:])
-    top, left = (max(0, (side - PANEL) // 2) for side in planes.shape[1:])
-    crop = np.nan_to_num((planes[:, top : top + PANEL, left : left + PANEL] - low) / (high - low))
-    pixels = np.moveaxis(quantise(np.broadcast_to(crop, (3, *crop.shape[1:])), 255), 0, -1)
+    top, left = (max(0, (side - PANEL) // 2) for side in sample.shape[-2:])
+    pixels = shown(sample[..., top : top + PANEL, left : left + PANEL], low, high)
     zoom = PANEL // max(pixels.shape[:2])
     return Image.fromarray(pixels.repeat(zoom, axis=0).repeat(zoom, axis=1))
 
 
-def png_bytes(image: Image.Image) -> bytes:
+def encoded(image: Image.Image, kind: str, **settings: object) -> bytes:
     buffer = io.BytesIO()
-    image.save(buffer, "png")
+    image.save(buffer, kind, **settings)
     return buffer.getvalue()
 
 
-@dataclass(frozen=True)
-class Example:
-    title: str
-    index: int
-    panels: dict[str, Image.Image]
-
-
-def example_panels(outcome: Outcome, index: int, removed: bool = True) -> dict[str, Image.Image]:
-    """One sample through every row. Results are made again: the same model gives the same picture."""
-    dataset, reference = outcome.dataset, outcome.reference
-    observed, bounded = dataset.observed(index), dataset.reader.bounded
-    low, high = (0.0, 1.0) if bounded else np.nanquantile(observed, [0.005, 0.995]).tolist()
-    high = high if high > low else low + 1
-    panels = {}
-    if reference:
-        panels["clean"] = panel(reference.reader.clean(reference.items[index]), low, high)
-    panels["input" if outcome.rows[0].model else outcome.rows[0].name] = panel(observed, low, high)
-    difference = None
-    for number, row in enumerate(outcome.rows):
-        if row.origin:
-            result = row.produce(observed, bounded)[0]
-            panels[row.name + (" (addition)" if row.restores else "")] = panel(result, low, high)
-            if removed and number == outcome.featured:
-                difference = panel(observed - result, (low - high) / 2, (high - low) / 2)
-    return panels | ({"removed": difference} if difference else {})
-
-
-def examples(outcome: Outcome) -> list[Example]:
-    """By PSNR; with no reference, by how much was removed."""
-    scored = outcome.reference is not None
-    figures = outcome.measure("psnr" if scored else "removed")[:, outcome.featured]
-    order = np.argsort(np.nan_to_num(-figures if scored else figures), kind="stable")
-    titles = ("Best", "Typical", "Worst") if scored else ("Least changed", "Typical", "Most changed")
-    chosen = {int(order[place]): title for place, title in zip((0, len(order) // 2, -1), titles, strict=True)}
-    return [Example(title, index, example_panels(outcome, index)) for index, title in chosen.items()]
+def panels(example: Example, removed: bool = True) -> dict[str, Image.Image]:
+    """One sample through every row."""
+    low, high = example.low, example.high
+    strip = {layer.label: panel(layer.values, low, high) for layer in example.layers}
+    if removed and example.after:
+        strip["removed"] = panel(example.before.values - example.after.values, (low - high) / 2, (high - low) / 2)
+    return strip
 
 
 def sheet(strips: Sequence[dict[str, Image.Image]]) -> bytes:
@@ -89,4 +64,4 @@ def sheet(strips: Sequence[dict[str, Image.Image]]) -> bytes:
     for row, strip in enumerate(strips):
         for column, image in enumerate(strip.values()):
             page.paste(image, (GAP + column * width, HEADER + sum(heights[:row])))
-    return png_bytes(page)
+    return encoded(page, "png")

@@ -18,6 +18,11 @@ _COLUMNS = {
     "sigma": ("Sigma", ".3f"),
     "outlier_share": ("Outlier share", ".2f"),
     "outlier_scale": ("Outlier scale", ".1f"),
+    "correlation_length": ("Correlation (px)", ".2f"),
+    "colour_share": ("Colour share", ".2f"),
+    "growth": ("Growth", ".1f"),
+    "stripes": ("Stripes", ".3f"),
+    "removed": ("Removed", ".4f"),
     "n_samples": ("Samples", ""),
     "retained": ("Share retained", ".2%"),
     "compression_ratio": ("Compression ratio", ".1f"),
@@ -49,6 +54,16 @@ def cell(key: str, value: Any) -> str:
     if key == "rank_rule":
         return printable(_RULES.get(value, f"{value} (the paper's cumulative rule)"))
     return shape_text(value) if isinstance(value, list) else printable(str(value))
+
+
+def figure(value: float) -> str:
+    """About two digits, with no exponent where a person would write none."""
+    return f"{value:.0f}" if 10 <= abs(value) < 1e7 else f"{float(f'{value:.2g}'):g}"
+
+
+def unit(peak: int | None) -> str:
+    """Of a picture's values, once multiplied by its `peak`."""
+    return f"levels of {peak}" if peak else "in the file's units"
 
 
 def score_columns(results: Sequence[dict[str, Any]]) -> list[str]:

@@ -22,7 +22,8 @@ from smpca_cli.methods.subspace import FitSettings, Subspace
 from smpca_cli.models.model import ADDITION, fit_model
 from smpca_cli.records.outcome import SCORES, Outcome, Record
 from smpca_cli.records.rows import Row
-from smpca_cli.reports.sheets import example_panels, require_pictures, sheet
+from smpca_cli.reports.examples import example_of
+from smpca_cli.reports.sheets import panels, require_pictures, sheet
 from smpca_cli.workflows.fitting import FitRequest, check_request
 from smpca_cli.workflows.job import Job
 from smpca_cli.workflows.processing import process
@@ -121,7 +122,7 @@ class _Ledger:
         records = [record | {"seconds": row.fit_seconds if row.model else None} for record, row in pairs]
         if rep == 0 and (strip := self.path(noise, rep, ".png")):
             shown = range(min(3, len(outcome.dataset)))
-            write_bytes(strip, sheet([example_panels(outcome, index, removed=False) for index in shown]))
+            write_bytes(strip, sheet([panels(example_of(outcome, index), removed=False) for index in shown]))
         if path := self.path(noise, rep, ".json"):
             write_bytes(path, json.dumps(records).encode())
         return records

@@ -15,6 +15,7 @@ from smpca_cli.workflows.steps import finish, warn_of_scales
 
 def compare(job: Job, candidate: Path) -> Outcome:
     """Score one input against another. Loading options resize the candidate only if it needs that."""
+    job.check_strength(False, "two folders are only compared")
     clean = replace(job, reference=candidate).load(Use(scores=True, promotes=True))
     results = job.load_other(candidate, LoadOptions(gray=job.options.gray))
     sizes = [{item.facts.shape[-2:] for item in dataset.items} for dataset in (clean, results)]

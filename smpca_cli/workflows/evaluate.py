@@ -26,9 +26,12 @@ def _evaluate(job: Job, dataset: Dataset, names: Sequence[str], make_rows: Calla
 
 
 def evaluate_methods(job: Job, request: FitRequest) -> Outcome:
+    job.check_strength(not request.plain, "--plain has none")
+    job.check_strength(request.use.whole_restoration or request.patchwise, "only smpca and patch have one")
     dataset = job.load(replace(request.use, scores=True))
     check_request(job.session, dataset, request)
     restored = request.use.whole_restoration and is_image(dataset.uniform_shape())
+    job.check_strength(restored or request.patchwise, "samples that are not gray or colour images get none")
     names = [*request.methods, *["smpca-restored"] * restored]
     return _evaluate(job, dataset, names, partial(fitted_rows, job.session, dataset, request))
 

@@ -10,7 +10,7 @@ from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.datasets.destination import Output
 from smpca_cli.datasets.discovery import folded
 from smpca_cli.datasets.loading import Source, Use, load
-from smpca_cli.errors import SmpcaError
+from smpca_cli.errors import SmpcaError, UsageError
 from smpca_cli.files.atomic import check_targets
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.machine.session import Session
@@ -34,6 +34,11 @@ class Job:
     extras: Sequence[Path] = ()  # reports and plots, written after the job
     shows_pictures: bool = False
     model_path: Path | None = None
+    strength: float | None = None  # of every restoration; None is `auto`
+
+    def check_strength(self, restores: bool, otherwise: str) -> None:
+        if self.strength is not None and not restores:
+            raise UsageError(f"--strength steers a restoration, and {otherwise}. Leave out --strength.")
 
     def _outside(self, source: Source, *others: Path | None) -> Source:
         """Keep the job's other folders from being read as part of this one."""
@@ -63,7 +68,9 @@ class Job:
     ) -> tuple[Model, Dataset]:
         """The saved model, and the input loaded as the model was fitted, unless the user says otherwise."""
         assert self.model_path is not None
+        self.check_strength(restores, "--plain has none")
         model, saved = load_model(self.model_path)
+        self.check_strength(model.restorer is not None, f"the model {self.model_path} has none")
         sizing = self.options if self.options.scale or self.options.size else saved
         job = replace(self, options=replace(sizing, gray=self.options.gray or saved.gray))
         whole = model.traits.whole_image

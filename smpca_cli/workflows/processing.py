@@ -17,20 +17,11 @@ from smpca_cli.datasets.dataset import Dataset, Item, Reader
 from smpca_cli.datasets.destination import Destination
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.metrics import score
-from smpca_cli.records.outcome import MEASURES, NOISE, SCORES
+from smpca_cli.records.change import change_of
+from smpca_cli.records.outcome import ESTIMATE, MEASURES, SCORES
 from smpca_cli.records.rows import Row
 
 CELLS_A_TASK = 200_000
-
-
-def _removed(observed: Array, result: Array) -> float:
-    """The root mean square of the difference, a piece at a time."""
-    before, after, energy = observed.reshape(-1), result.reshape(-1), 0.0
-    for start in range(0, before.size, CELLS_A_TASK):
-        piece = slice(start, start + CELLS_A_TASK)
-        difference = np.nan_to_num(before[piece] - after[piece], copy=False).astype(np.float64)
-        energy += difference @ difference
-    return float(np.sqrt(energy / before.size))
 
 
 @dataclass(frozen=True)
@@ -55,9 +46,11 @@ class _Pass:
             result, noise = row.produce(observed, item.facts.bounded, self.tile_runner, self.reader.transparent(item))
             measured["seconds"], measured["written"] = perf_counter() - start, target is not None
             if row.origin:
-                measured["removed"] = _removed(observed, result)
+                peak = target.peak_of(item) if target and noise else None
+                for name, amount in change_of(observed, result, peak)._asdict().items():
+                    measured[name] = amount
             if noise:
-                for name in NOISE:
+                for name in ESTIMATE:
                     measured[name] = getattr(noise, name)
             if self.reference:
                 clean = self.reference.clean(partner) if clean is None else clean

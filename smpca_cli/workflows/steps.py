@@ -57,6 +57,7 @@ def warn_of_scales(job: Job, results: Dataset, references: Dataset) -> None:
 
 
 def finish(job: Job, dataset: Dataset, rows: Sequence[Row], reference: Dataset | None) -> Outcome:
+    rows = [replace(row, strength=job.strength) for row in rows]
     measures = process(job.session, dataset, rows, reference, job.output.skip_existing)
     outcome = Outcome(dataset, reference, rows, measures)
     if reference and (black := int(np.isnan(outcome.measure("arpe")[:, -1]).sum())):

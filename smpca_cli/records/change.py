@@ -1,0 +1,44 @@
+"""How far a result is from its input, and how much of that survives being written as whole numbers."""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+
+CELLS_A_PIECE = 200_000
+# Rounding undoes the work when its error is large beside both what was removed and the contrast that is left.
+OF_REMOVED, OF_CONTRAST = 0.2, 0.1
+
+
+class Change(NamedTuple):
+    removed: float  # the root mean square of input minus result
+    altered: float  # the share of cells that differ from the input, as written
+    light_shift: float = 0.0  # what rounding adds to the total, as a share of it
+    rounded_away: bool = False
+
+
+def change_of(observed: Array, result: Array, peak: int | None) -> Change:
+    """`peak` is the whole number that 1 is written as; None if the result stays in floats."""
+    inputs, results, count = observed.reshape(-1), result.reshape(-1), observed.size
+    removed = error = shift = light = squares = 0.0
+    altered = 0
+    for start in range(0, count, CELLS_A_PIECE):
+        before, after = (cells[start : start + CELLS_A_PIECE].astype(np.float64) for cells in (inputs, results))
+        difference = np.nan_to_num(before - after, copy=False)
+        removed += float(difference @ difference)
+        if peak:
+            after *= peak
+            written = np.rint(after)
+            difference = written - np.rint(before * peak)
+            written -= after
+            error, shift = error + float(written @ written), shift + written.sum()
+            light, squares = light + after.sum(), squares + float(after @ after)
+        altered += int(np.count_nonzero(difference))
+    change = Change(sqrt(removed / count), altered / count)
+    if not (peak and removed and light > 0):
+        return change
+    contrast = sqrt(max(squares / count - (light / count) ** 2, 0))
+    undone = sqrt(error / count) > max(OF_REMOVED * peak * change.removed, OF_CONTRAST * contrast)
+    return change._replace(light_shift=shift / light, rounded_away=undone)

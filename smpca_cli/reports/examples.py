@@ -1,0 +1,96 @@
+"""The few samples that a report or a sheet shows: which they are, and their pixels in every row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smpca_cli.algebra.runners import INLINE, Runner
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.files.decoding import read_picture
+from smpca_cli.records.outcome import Outcome
+from smpca_cli.restoration.noise.description import NoiseEstimate
+
+SAMPLED_CELLS = 200_000
+DIM = 0.25  # a picture that spans less of [0, 1] is stretched
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    values: Array  # (channel, height, width)
+    origin: str = ""
+    is_addition: bool = False
+
+    @property
+    def label(self) -> str:
+        return self.name + " (addition)" * self.is_addition
+
+
+@dataclass(frozen=True)
+class Example:
+    index: int
+    layers: list[Layer]  # the clean picture if there is one, the input, and each method's result
+    before: Layer
+    after: Layer | None  # of the featured row; None if no method ran
+    hidden: Array | None
+    low: float  # shown as black
+    high: float
+    noise: NoiseEstimate | None
+
+
+def chosen(outcome: Outcome) -> dict[int, str]:
+    """Samples and their titles: by PSNR, or with no reference by how much was removed."""
+    scored = outcome.reference is not None
+    figures = outcome.measure("psnr" if scored else "removed")[:, outcome.featured]
+    # Files that an earlier run wrote have no figure, and serve only if there are no others.
+    count = np.count_nonzero(~np.isnan(figures)) or len(figures)
+    order = np.argsort(-figures if scored else figures, kind="stable")[:count]
+    titles = ("Best", "Typical", "Worst") if scored else ("Least changed", "Typical", "Most changed")
+    return {int(order[place]): title for place, title in zip((0, count // 2, -1), titles, strict=True)}
+
+
+def _shown_range(observed: Array, hidden: Array | None, bounded: bool) -> tuple[float, float]:
+    step = (observed.size // SAMPLED_CELLS) | 1
+    cells = observed.reshape(len(observed), -1)[:, ::step]
+    cells = cells[~np.isnan(cells) & (True if hidden is None else ~hidden.ravel()[::step])]
+    if not cells.size:
+        return 0.0, 1.0
+    low, high = np.quantile(cells, [0.005, 0.995]).tolist()
+    if high == low:
+        low, high = float(cells.min()), float(cells.max())
+    if bounded and not 0 < high - low < DIM:
+        return 0.0, 1.0
+    return low, high if high > low else low + max(1, abs(low))
+
+
+def _written(outcome: Outcome, index: int, number: int) -> Array | None:
+    """A result that this run wrote without loss, as a file of its own."""
+    item, place = outcome.dataset.items[index], outcome.rows[number].destination
+    if not place or outcome.measure("written")[index, number] != 1 or place.stacks(item):
+        return None
+    return read_picture(place.target(item)).floats() if place.format_of(item) in ("png", "tiff") else None
+
+
+def example_of(outcome: Outcome, index: int, runner: Runner = INLINE, curves: bool = False) -> Example:
+    """Results are read back where they can be, and else made again. `curves` asks for the noise's."""
+    dataset, reference = outcome.dataset, outcome.reference
+    sample, hidden, bounded = dataset.observed(index), dataset.transparent(index), dataset.items[index].facts.bounded
+
+    def planes(values: Array) -> Array:
+        return values.reshape(-1, *sample.shape[-2:])
+
+    before = Layer("input" if outcome.rows[0].origin else outcome.rows[0].name, planes(sample))
+    layers = [Layer("clean", planes(reference.reader.clean(reference.items[index]))), before] if reference else [before]
+    after = noise = None
+    for number, row in enumerate(outcome.rows):
+        if not row.origin:
+            continue
+        result, found = _written(outcome, index, number), None
+        if result is None:
+            result, found = row.produce(sample, bounded, runner, hidden)
+        layers.append(Layer(row.name, planes(result), row.origin, row.restores))
+        if number == outcome.featured:
+            after, noise = layers[-1], found
+            if curves and row.restorer and not noise:
+                noise = row.restorer.restore(sample, runner, 0, hidden)[1]  # measures, and filters nothing
+    return Example(index, layers, before, after, hidden, *_shown_range(before.values, hidden, bounded), noise)

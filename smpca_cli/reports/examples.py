@@ -63,12 +63,12 @@ def _shown_range(observed: Array, hidden: Array | None, bounded: bool) -> tuple[
     return low, high if high > low else low + max(1, abs(low))
 
 
-def _written(outcome: Outcome, index: int, number: int) -> Array | None:
-    """A result that this run wrote without loss, as a file of its own."""
+def _written(outcome: Outcome, index: int, number: int) -> str | None:
+    """The file of a result, if this run wrote it alone and without loss."""
     item, place = outcome.dataset.items[index], outcome.rows[number].destination
     if not place or outcome.measure("written")[index, number] != 1 or place.stacks(item):
         return None
-    return read_picture(place.target(item)).floats() if place.format_of(item) in ("png", "tiff") else None
+    return place.target(item) if place.format_of(item) in ("png", "tiff") else None
 
 
 def example_of(outcome: Outcome, index: int, runner: Runner = INLINE, curves: bool = False) -> Example:
@@ -85,12 +85,14 @@ def example_of(outcome: Outcome, index: int, runner: Runner = INLINE, curves: bo
     for number, row in enumerate(outcome.rows):
         if not row.origin:
             continue
-        result, found = _written(outcome, index, number), None
-        if result is None:
+        featured = number == outcome.featured
+        if path := _written(outcome, index, number):
+            # A strength of 0 measures and filters nothing. It goes first, while memory is free.
+            found = row.restorer.restore(sample, runner, 0, hidden)[1] if curves and featured and row.restorer else None
+            result = read_picture(path).floats()
+        else:
             result, found = row.produce(sample, bounded, runner, hidden)
         layers.append(Layer(row.name, planes(result), row.origin, row.restores))
-        if number == outcome.featured:
+        if featured:
             after, noise = layers[-1], found
-            if curves and row.restorer and not noise:
-                noise = row.restorer.restore(sample, runner, 0, hidden)[1]  # measures, and filters nothing
     return Example(index, layers, before, after, hidden, *_shown_range(before.values, hidden, bounded), noise)

@@ -12,14 +12,14 @@ from smpca_cli.algebra.samples import split, spread_out
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.methods.subspace import Subspace
 from smpca_cli.restoration.filters import patch_fit
+from smpca_cli.restoration.filters.learned import Filter
 from smpca_cli.restoration.filters.whole import fit_whole
 from smpca_cli.restoration.noise.description import FAINTEST
-from smpca_cli.restoration.noise.level import Level
+from smpca_cli.restoration.noise.level import Level, level_of
 from smpca_cli.restoration.noise.values import Range, range_of
 from smpca_cli.restoration.planes import Tile, tiles
 from smpca_cli.restoration.preparing import Work, distinct_planes, start_work
 from smpca_cli.restoration.restorer import Restorer
-from smpca_cli.restoration.taming import Filter, level_of
 
 TRAINING_CELLS = 10_000_000  # 200 colour faces of 128 x 128
 BYTES_A_CELL = 32  # of the memory budget: up to three float32 copies, in under half of it

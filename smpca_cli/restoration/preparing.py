@@ -7,13 +7,14 @@ import numpy as np
 
 from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.filters.learned import Filter, GrayThroughColour
 from smpca_cli.restoration.noise.description import Outliers
 from smpca_cli.restoration.noise.law import Law
 from smpca_cli.restoration.noise.spikes import Spikes, as_outliers, census, despeckled
 from smpca_cli.restoration.noise.stripes import remove_stripes
 from smpca_cli.restoration.noise.values import Range, range_of, unmeasured_cells
 from smpca_cli.restoration.planes import Tile, replace_tiles, survey
-from smpca_cli.restoration.taming import ROUNDS, Filter, GrayThroughColour, pseudo_image
+from smpca_cli.restoration.taming import ROUNDS, pseudo_image
 
 
 def distinct_planes(sample: Array) -> Array:
@@ -67,13 +68,17 @@ class Work:
         unmeasured = None if self.unmeasured is None else self.unmeasured[place]
         if unmeasured is not None and unmeasured.all():
             return tile.copy()
-        pseudo, law = pseudo_image(tile, unmeasured, self.range.bounds, filter_, rounds)
+        bounds = self.range.bounds if self.spikes and self.spikes.censored else Range().bounds
+        pseudo, law = pseudo_image(tile, unmeasured, bounds, filter_, rounds)
         laws.append(law)
         return pseudo
 
 
 def start_work(planes: Array, hidden: Array | None = None, usual: Range | None = None, insist: bool = False) -> Work:
-    """Find what is no measurement and take out stripes. The `usual` range serves if the picture's is like it, or to `insist`."""
+    """Find what is no measurement, and take out stripes.
+
+    The `usual` range serves if the picture's own is like it, or if the caller must `insist`.
+    """
     painted = unmeasured_cells(planes)
     unmeasured = painted if hidden is None else hidden if painted is None else hidden | painted
     values = range_of(planes, unmeasured)

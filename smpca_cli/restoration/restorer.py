@@ -1,7 +1,6 @@
 """Restoring one picture: measure its noise, and remove that."""
 
 from dataclasses import dataclass
-from functools import partial
 from math import sqrt
 
 import numpy as np
@@ -9,17 +8,20 @@ import numpy as np
 from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.filters import scales
+from smpca_cli.restoration.filters.learned import RESULT, Filter, with_detail_back
 from smpca_cli.restoration.filters.patches import PatchFilter
 from smpca_cli.restoration.filters.whole import WholeFilter
 from smpca_cli.restoration.noise import description
 from smpca_cli.restoration.noise.clipping import clipped_deviation, keep_light, unclip
 from smpca_cli.restoration.noise.description import FAINTEST, Noise, NoiseEstimate, Outliers
+from smpca_cli.restoration.noise.level import level_of
 from smpca_cli.restoration.noise.measure import Measurement, measure, sizes_for
 from smpca_cli.restoration.noise.values import Range
 from smpca_cli.restoration.planes import to_opponents
 from smpca_cli.restoration.preparing import Work, distinct_planes, start_work
-from smpca_cli.restoration.taming import Filter
 
+T = dict(qr=2, r=2, wm=0.5, wd=0.8)
+CRAMPED = 24  # a picture with a shorter side has no room for groups of patches
 EVEN_ENOUGH = 4  # a learned filter takes one variance, so the gain may spread no more than this
 
 
@@ -44,8 +46,13 @@ def _estimate(work: Work, found: Measurement, used: Noise, trust: float, changed
     )
 
 
-def _in_opponents(filter_: Filter, variance: float, tile: Array) -> Array:
-    return to_opponents(filter_.apply(to_opponents(tile, back=True), variance))
+def _measured(work: Work) -> Measurement:
+    (cells, mask), sizes = work.surveyed(), sizes_for(*work.planes.shape[1:])
+    # Taming has shown that there is noise, and has made it even.
+    if work.is_dense and ((level := level_of(cells, mask)).flatness > 0.75 or min(cells.shape[1:]) < CRAMPED):
+        noise = description.white_noise(level.variance, len(cells), sizes)
+        return Measurement(noise, noise, 1.0)
+    return measure(to_opponents(cells), mask, sizes)
 
 
 def _as_sample(work: Work, original: Array, share: float) -> Array:
@@ -88,10 +95,14 @@ class Restorer:
         filter_ = self.filter and work.suited(self.filter, self.filter.channels)
         if whole and (work.range.offset, work.range.unit) != (self.offset, self.unit):
             filter_ = whole = None
-        work.tame(filter_, runner, whole=whole is not None)
+        work.tame(
+            filter_,
+            runner,
+            T["qr"] if self.quick and min(original.shape[1:]) >= CRAMPED else T["r"],
+            whole=whole is not None,
+        )
 
-        cells, mask = work.surveyed()
-        found = measure(to_opponents(cells), mask, sizes_for(*original.shape[1:]))
+        found = _measured(work)
         used, trust = (found.believed, found.trust) if strength is None else (found.measured, 1.0)
         filters = used.variance > FAINTEST or self.confined or (strength is not None and used.variance > 0)
         changed = strength != 0 and bool(filters or work.outliers or work.stripes)
@@ -109,14 +120,19 @@ class Restorer:
         planes, bounds = work.planes, work.range.bounds
         clipped = 0.0 if work.is_dense or work.counts or self.confined else clipped_deviation(planes, noise, bounds)
         light = planes.mean(axis=(1, 2), dtype=np.float64), planes.min(axis=(1, 2))
-        if not self.confined and not (noise.is_white and noise.gain.spread < EVEN_ENOUGH):
-            filter_ = None
-        if filter_ and isinstance(self.filter, WholeFilter):
-            planes[...] = filter_.apply(planes, max(noise.variance, 1e-10))
+        variance, cramped = max(noise.variance, 1e-10), min(planes.shape[1:]) < CRAMPED
+        filter_ = filter_ if self.confined or noise.gain.spread < EVEN_ENOUGH else None
+        if filter_ and self.confined:
+            planes[...] = filter_.apply(planes, variance, RESULT)[0]
+        elif filter_ and cramped and noise.is_white:
+            planes[...] = with_detail_back(filter_, planes, variance)
         else:
-            learned = filter_ and partial(_in_opponents, filter_, noise.variance)
-            scales.remove(to_opponents(planes), noise, learned, self.quick, runner)
+            # The whole-image filter sees what the folder has in common, and patches what this picture has alone.
+            whole = filter_ and self.quick and noise.is_white and with_detail_back(filter_, planes, variance)
+            scales.remove(to_opponents(planes), noise, None if self.quick else filter_, self.quick, runner)
             to_opponents(planes, back=True)
+            if isinstance(whole, np.ndarray):
+                planes += T["wd" if work.is_dense else "wm"] * (whole - planes)
         if clipped:
             unclip(planes, clipped, bounds)
         elif not self.confined and (work.counts or (noise.is_white and noise.gain.spread > 2)):

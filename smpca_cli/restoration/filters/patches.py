@@ -7,6 +7,7 @@ from math import isqrt
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.filters.learned import PREDICTION, RESULT
 from smpca_cli.restoration.filters.mixture import Mixture, log_likelihoods
 
 PATCHES_AT_ONCE = 1024
@@ -33,21 +34,22 @@ class PatchFilter:
     def _tapered_atoms(self) -> Array:
         return np.ascontiguousarray(self.atoms.T * np.tile(self._taper, self.channels))
 
-    def _corners(self, height: int, width: int, interleaved: bool) -> Array:
-        """A grid with a step of half a patch, which reaches every edge; and perhaps another in its gaps."""
-        step = self.side // 2
-        grids = [[np.append(np.arange(0, size - self.side, step), size - self.side) for size in (height, width)]]
-        if interleaved:
-            grids.append([np.arange(step // 2, size - self.side, step) for size in (height, width)])
+    def _corners(self, height: int, width: int, effort: int) -> Array:
+        """A grid of patches that reaches every edge and, except for a prediction, another in its gaps."""
+        step = 2 if effort == RESULT else self.side // 2
+        sizes = height - self.side, width - self.side
+        grids = [[np.append(np.arange(0, size, step), size) for size in sizes]]
+        if effort > PREDICTION and T["two"]:
+            grids.append([np.arange(step // 2, size + 1, step) for size in sizes])
         return np.concatenate([np.add.outer(rows * width, columns).ravel() for rows, columns in grids])
 
-    def _filtered(self, image: Array, variance: float, interleaved: bool) -> tuple[Array, Array]:
+    def apply(self, image: Array, variance: float, effort: int) -> tuple[Array, Array]:
         from smpca_cli.restoration.kernels.patches import gather, scatter
 
         (_, height, width), side, mixture = image.shape, self.side, self.mixture
         ends = (max(MARGIN, side - size) for size in (height, width))
         padded = np.pad(image, [(0, 0), *((MARGIN, end) for end in ends)], mode="symmetric")
-        corners, coefficients = self._corners(*padded.shape[1:], interleaved), mixture.coefficients(variance)
+        corners, coefficients = self._corners(padded.shape[1], padded.shape[2], effort), mixture.coefficients(variance)
         sums, shares = np.zeros_like(padded), np.zeros((2, *padded.shape[1:]), np.float32)
         for some in np.array_split(corners, -(-len(corners) // PATCHES_AT_ONCE)):
             cores = gather(padded, some, side) @ self.atoms
@@ -60,9 +62,3 @@ class PatchFilter:
         inside = np.s_[:, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
         own, weight = shares[inside]
         return sums[inside] / weight, own[None] / weight
-
-    def predict(self, image: Array, variance: float) -> tuple[Array, Array]:
-        return self._filtered(image, variance, interleaved=False)
-
-    def apply(self, image: Array, variance: float) -> Array:
-        return self._filtered(image, variance, interleaved=T["two"])[0]

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.filters.groups import Canvas, GroupNoise
+from smpca_cli.restoration.filters.learned import OPINION, Filter
 from smpca_cli.restoration.noise.description import Noise
 from smpca_cli.restoration.noise.spectrum import RINGS
-from smpca_cli.restoration.planes import halved, replace_tiles
+from smpca_cli.restoration.planes import halved, replace_tiles, to_opponents
 
-Learned = Callable[[Array], Array]  # a second opinion on a tile, from a filter learned on the folder
 BRIGHTNESS, COLOUR = slice(0, 1), slice(1, 3)
 T = dict(
     c1=13,
@@ -19,10 +21,10 @@ T = dict(
     w1=6,
     lam=0.7,
     wc=0.9,
-    n=16,
-    win=16,
+    n=32,
+    win=24,
     wwin=32,
-    flat=2.0,
+    flat=2.3,
     q1=9,
     q2=1,
     mix=0.5,
@@ -30,6 +32,12 @@ T = dict(
     soft=4,
     soft2=1,
     c2=0,
+    w2=8,
+    sc=((1, 2), (1, 1.5), (1, 1.4)),
+    wc2=1,
+    lam2=1.05,
+    again=0,
+    lam3=0.6,
     rem=0,
 )
 
@@ -53,19 +61,27 @@ def _by_wiener(canvas: Canvas) -> Array:
     return canvas.shrunk(canvas.groups(16, pilot) if T["rem"] else groups, T["cc2"], pilot)
 
 
-def _by_ridge(learned: Learned | None, canvas: Canvas) -> Array:
+def _by_ridge(learned: Filter | None, canvas: Canvas) -> Array:
     """For noise that is about white. Two unlike filters make a better pilot than either."""
+    variance = float((canvas.noise.spectrum[0] @ RINGS)[1:3].mean())
     if learned is None:
-        pilot = canvas.shrunk(canvas.groups(16), T["w1"])
+        pilot = canvas.shrunk(canvas.groups(16), T["w1"] if canvas.noise.is_white else T["w2"])
     else:
-        pilot = canvas.framed(learned(canvas.cropped(canvas.noisy).copy()))
-        pilot[:1] += canvas.shrunk(canvas.groups(16), T["w1"], channels=BRIGHTNESS)
+        tile = to_opponents(canvas.cropped(canvas.noisy).copy(), back=True)
+        pilot = canvas.framed(to_opponents(learned.apply(tile, variance * float(canvas.gain[0].mean()), OPINION)[0]))
+        pilot[:1] += canvas.shrunk(
+            canvas.groups(16), T["w1"] if canvas.noise.is_white else T["w2"], channels=BRIGHTNESS
+        )
         pilot[:1] /= 2
-    groups, variance = canvas.groups(64, pilot), float((canvas.noise.spectrum[0] @ RINGS)[1:4].mean())
+    groups, white = canvas.groups(64, pilot), canvas.noise.is_white
     if len(pilot) > 1:
-        colour = canvas.shrunk(groups[..., :16], T["wc"], pilot, COLOUR)
+        colour = canvas.shrunk(groups[..., :16], T["wc"] if white else T["wc2"], pilot, COLOUR)
         pilot[1:] = colour if learned is None else colour + T["mix"] * (pilot[1:] - colour)
-    pilot[:1] = canvas.combined(groups, T["lam"] * variance, pilot)
+    first = canvas.combined(groups, (T["lam"] if white else T["lam2"]) * variance, pilot)
+    if T["again"] > len(pilot):
+        first += canvas.combined(canvas.groups(64, first), T["lam3"] * variance, first)
+        first /= 2
+    pilot[:1] = first
     return pilot
 
 
@@ -74,11 +90,13 @@ def _filter_tile(recipe: Callable[[Canvas], Array], noise: GroupNoise, tile: Arr
     return canvas.cropped(recipe(canvas))
 
 
-def remove(planes: Array, noise: Noise, learned: Learned | None, quick: bool, runner: Runner, size: int = 0) -> None:
+def remove(planes: Array, noise: Noise, learned: Filter | None, quick: bool, runner: Runner, size: int = 0) -> None:
     """Filter opponent planes in place."""
     from smpca_cli.restoration.kernels.planes import add_doubled, add_halved, soften
 
     spectrum = noise.spectra[size]
+    if not noise.is_white:
+        spectrum = spectrum * np.float32([T["sc"][size][min(c, 1)] for c in range(len(spectrum))])[:, None]
     rings = spectrum[0] @ RINGS
     if quick:
         recipe, window = _quickly, 16
@@ -93,6 +111,6 @@ def remove(planes: Array, noise: Noise, learned: Learned | None, quick: bool, ru
     if half is not None:
         remove(half, noise, None, quick, runner, size + 1)
         add_halved(half, planes, -1.0)
-        for _ in range(T["soft"] if noise.is_white and not quick else T["soft2"]):
+        for _ in range(T["soft"] if isinstance(recipe, partial) else T["soft2"]):
             soften(half)
         add_doubled(planes, half)

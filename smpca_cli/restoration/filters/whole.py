@@ -10,6 +10,7 @@ from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.samples import Batch, Samples
 from smpca_cli.algebra.tensors import Array, Shape, expand, mode_product, per_sample, project, squared_norms
 from smpca_cli.methods.engine import Centring, initial_bases
+from smpca_cli.restoration.filters.learned import RESULT
 from smpca_cli.restoration.noise.blocks import box_sum
 
 FAINTEST = 0.15  # of the noise variance: a prediction leaves out weaker rows and columns of the core
@@ -26,22 +27,18 @@ class WholeFilter:
     def channels(self) -> int:
         return len(self.center)
 
-    def apply(self, image: Array, variance: float) -> Array:
+    def apply(self, image: Array, variance: float, effort: int) -> tuple[Array, float]:
+        if effort < RESULT:
+            return self._predict(image, variance)
         core = project((image - self.center)[None], self.bases)[0]
         # A quieter image shows detail that the training noise hid: measure it where the model has none.
         hidden, counts = self._hidden
         missing = np.maximum(squared_norms(core * hidden) / counts - variance, 0)
         signal = self.signal + per_sample(missing, core)
         gain = signal / (signal + np.float32(variance))
-        estimate = self.center + expand((core * gain)[None], self.bases)[0]
-        if self.confined:
-            return estimate
-        # If more was removed than the noise explains, the model lacks some of this image's detail.
-        # Stein's unbiased risk estimate says how much to give back.
-        removed, explained = image - estimate, variance * (1 - float(gain.sum()) / image.size)
-        return estimate + max(0.0, 1 - explained / (float(np.square(removed).mean()) + 1e-20)) * removed
+        return self.center + expand((core * gain)[None], self.bases)[0], float(gain.sum()) / image.size
 
-    def predict(self, image: Array, variance: float) -> tuple[Array, float]:
+    def _predict(self, image: Array, variance: float) -> tuple[Array, float]:
         """The same shrinkage on only the rows and columns that matter: few, in the colour directions."""
         down, across, colour = self.bases
         planes, freedom = mode_product((image - self.center)[None], colour, 2), 0.0

@@ -3,19 +3,18 @@
 Each cue is a log ratio that is small for noise. They add up, so that none has to be decisive.
 """
 
+from math import exp, log
+
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import TINY, Blocks, quantiles
-from smpca_cli.restoration.noise.description import Gain
-from smpca_cli.restoration.noise.spikes import surroundings
+from smpca_cli.restoration.noise.cells import QuietCells, expected_residual
 from smpca_cli.restoration.noise.spectrum import FREQUENCY, RINGS
 
+T = dict(st=1.5)
 SURE, HOPELESS = 1.1, 1.5  # sums of the cues between which trust falls from 1 to 0
 ROUNDING = 0.002**2  # under this, energy says more about rounding than about the picture
-SAMPLED_CELLS = 30_000
-_WAVES = np.cos(np.arange(8) * np.pi / 8)
-_FROM_NEIGHBOURS = np.square(1 - np.add.outer(_WAVES, _WAVES).ravel() / 2) / 64
 _FINEST = (FREQUENCY > 6).astype(np.float32)
 _MIDDLE = (FREQUENCY > 1.9) & (FREQUENCY < 5)
 
@@ -37,24 +36,6 @@ def unevenness(blocks: Blocks, spectrum: Array, white: float, gain: Array) -> fl
     return float(np.log(median / quietest)) if quietest > 0 else np.inf
 
 
-def quietest_residual(brightness: Array, unmeasured: Array | None, gain: Gain) -> float:
-    """The mean square by which cells differ from their neighbours, where those agree best.
-
-    Noise is in every cell. Dense print is as even as noise from block to block, but blank between its strokes.
-    """
-    step = (brightness.size // SAMPLED_CELLS) | 1
-    guess, spread, cells = (part.ravel()[::step] for part in (*surroundings(brightness)[:2], brightness))
-    if unmeasured is not None and not (hidden := unmeasured.ravel()[::step]).all():
-        guess, spread, cells = guess[~hidden], spread[~hidden], cells[~hidden]
-    gains = gain.at(guess)[0]
-    quiet = spread / gains <= quantiles(spread / gains, 0.15)[0]
-    return float(np.mean(np.square(cells - guess)[quiet] / gains[quiet]))
-
-
-def expected_residual(spectrum: Array) -> float:
-    return float(spectrum @ _FROM_NEIGHBOURS)
-
-
 def finest_unevenness(blocks: Blocks, gain: Array) -> float:
     """The same for the white part of a gray picture, which has no colour to show it by."""
     local = blocks.smoothed(blocks.energy[0] @ _FINEST / gain)
@@ -74,19 +55,37 @@ def patchiness(blocks: Blocks, spectrum: Array, gain: Array) -> float:
     return 3 * max(float(spread) - 0.45, 0)
 
 
-def steepness(found: Array, possible: Array) -> float:
-    """How far the lowest frequencies climb over what noise could have."""
-    return max(float(np.log(((found @ RINGS)[0] + TINY) / ((possible @ RINGS)[0] + TINY))) / 2 - 0.35, 0)
+def steepness(blocks: Blocks, found: Array, possible: Array, white: float) -> tuple[float, float]:
+    """How far the lowest frequencies climb over what noise could have, and how little a small picture proves.
+
+    Neither counts where the middle frequencies show a level floor, which no texture has.
+    """
+    rings = found @ RINGS + TINY
+    sloping = 1.0 if white > 0.5 * rings[2] else ramp(log(rings[1] / rings[2]) / 2, 0.2, 0.45)
+    excess = log(rings[0] / ((possible @ RINGS)[0] + TINY)) / 2 - 0.35
+    return sloping * max(excess, 0), sloping * 0.5 * ramp(blocks.usable.sum(), 3000, 1000)
 
 
-def colourlessness(spectrum: Array, colour: Blocks | None) -> float:
-    """A sensor's noise has colour everywhere, where texture has little. A gray picture cannot show either."""
-    if colour is None:
-        return 0.2
+def colourlessness(spectrum: Array, colour: Blocks) -> float:
+    """A sensor's noise has colour everywhere, where texture has little."""
     local = colour.smoothed((colour.energy[1:] @ RINGS[:, :2]).mean(axis=0) @ np.array([0.3, 0.7], np.float32))
     floor = quantiles(local[colour.usable], 0.1)[0] + 0.005**2
-    return min(0.4 * max(float(np.log((spectrum @ RINGS)[1:3].mean() / floor + TINY)) - 2, 0), 0.5)
+    rings = spectrum @ RINGS + TINY
+    # No texture has a flat spectrum, so white grain needs no colour.
+    return min(0.4 * max(log(rings[1:3].mean() / floor) - 2, 0), 0.5) * ramp(rings[2] / rings[4], 1.5, 3)
 
 
-def note(x):
-    return x
+def absence(cells: QuietCells, gain: Array, spectrum: Array) -> float:
+    """Noise is in every cell. Dense print is as even from block to block, but blank between its strokes."""
+    seen = cells.residual(cells.of_blocks(gain)) + 4 * ROUNDING
+    return 1.5 * max(log(0.85 * expected_residual(spectrum) / seen + TINY), 0)
+
+
+def trust(uneven: float, patchy: float, steep: float, small: float, absent: float, colourless: float | None) -> float:
+    """The share of a floor to believe. A gray picture cannot show that its noise has colour."""
+    cues = uneven + patchy + steep + small + absent + (0.2 if colourless is None else colourless)
+    # A floor can be noise and texture at once.
+    texture = (
+        T["st"] * steep + 0.7 * patchy + 4 * (0.04 if colourless is None else colourless) * ramp(uneven, 0.25, 0.45)
+    )
+    return ramp(cues, HOPELESS, SURE) ** 2 * exp(-texture)

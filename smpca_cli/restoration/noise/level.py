@@ -1,12 +1,13 @@
 """The white part of a picture's noise, read at the finest frequencies, where pictures have the least."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.noise.blocks import TINY, Blocks
+from smpca_cli.restoration.noise.blocks import TINY, Blocks, blocks_of
 from smpca_cli.restoration.noise.spectrum import DIAGONAL
+from smpca_cli.restoration.planes import to_opponents
 
 
 def _two_bands(start: int) -> Array:
@@ -46,3 +47,16 @@ def white_level(blocks: Blocks, gain: Array | None = None) -> Level:
 
     # Pictures have next to no fine colour, so that is the better place.
     return level(blocks.energy, _IN_BRIGHTNESS) if len(blocks.energy) == 1 else level(blocks.energy[1:], _IN_COLOUR)
+
+
+def level_of(image: Array, unmeasured: Array | None) -> Level:
+    """The white noise in any picture's own channels, with no doubt and no gain."""
+    if min(image.shape[1:]) < 8:
+        return Level(0.0, 0.0)
+    blocks = blocks_of(to_opponents(image.copy()), unmeasured, 8 if image.size >= 12_000 else 4)
+    level = white_level(blocks)
+    if len(image) == 1 or level.flatness > 0.75:
+        return level
+    # JPEG drops fine colour, and noise shared by the channels has none.
+    brightness = white_level(replace(blocks, energy=blocks.energy[:1]))
+    return brightness if brightness.flatness > 0.6 and brightness.variance > 4 * level.variance else level

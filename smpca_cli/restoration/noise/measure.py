@@ -1,15 +1,16 @@
 """Measuring a picture's Gaussian noise: a white part, a correlated part that may be texture, and a gain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise import doubt
 from smpca_cli.restoration.noise.blocks import TINY, Blocks, blocks_of, colour_blocks_of, floor_of
+from smpca_cli.restoration.noise.cells import WHITE_RESIDUAL, QuietCells, quiet_cells
 from smpca_cli.restoration.noise.description import FAINTEST, Gain, Noise, white_noise
 from smpca_cli.restoration.noise.level import white_level
-from smpca_cli.restoration.noise.spectrum import at_half_size, levelled
+from smpca_cli.restoration.noise.spectrum import RINGS, at_half_size, levelled
 from smpca_cli.restoration.noise.values import is_drawing
 from smpca_cli.restoration.planes import halved
 
@@ -19,7 +20,8 @@ BRIGHTNESS_BENDS, COLOUR_BENDS = (0.5, 0.55), ((2.0, 1.0), (0.8, 0.55))
 OVER_PREDICTION = 3  # how much more colour noise a smaller size may show than the larger one predicts
 
 
-T = dict(gcap=3, a=2.2, b=0.7)
+FEW_BLOCKS = (40, 120)  # between these counts, a floor begins to mean something
+T = dict(gcap=3, cb=1.1, cl=2.0, bends=BRIGHTNESS_BENDS, cbends=COLOUR_BENDS, ge=0.5)
 
 
 @dataclass(frozen=True)
@@ -60,14 +62,28 @@ def _all_sizes(spectrum: Array, colours: list[Blocks], sizes: int) -> Array:
     """At smaller sizes texture passes for noise in brightness, so that is predicted. Colour is measured again."""
     spectra = [spectrum]
     for size in range(sizes - 1):
-        spectra.append(np.array([at_half_size(channel) for channel in spectra[-1]]))
+        predicted = np.array([at_half_size(channel) for channel in spectra[-1]])
         if colours:
-            found = floor_of(colours[size], 3, (1.9, 5)).spectrum * 1.1
+            found = floor_of(colours[size], 3, (1.9, 5)).spectrum * T["cb"]
             for channel in (1, 2):
-                spectra[-1][channel] = levelled(
-                    found[channel], COLOUR_BENDS[size], OVER_PREDICTION * spectra[-1][channel]
-                )
+                own = levelled(found[channel], T["cbends"][size], OVER_PREDICTION * predicted[channel])
+                # The broadest blotches come from the same photons as the noise in brightness.
+                predicted[channel] = np.minimum(own, max(T["cl"] * predicted[0, 0], 1.3 * (own @ RINGS)[2]))
+        spectra.append(predicted)
     return np.array(spectra, np.float32)
+
+
+def _white_part(blocks: Blocks, cells: QuietCells, gain: Gain, sizes: int) -> tuple[Noise, bool]:
+    """The white noise that is beyond doubt, and whether the finest frequencies show nothing else."""
+    channels, gains = len(blocks.energy), gain.at(blocks.brightness)[0]
+    level, residual = white_level(blocks, gains), cells.residual(gain.at(cells.guess)[0])
+    white = level.variance * doubt.ramp(level.flatness, 0.35, 0.6)
+    if channels == 1 and white:
+        white *= doubt.ramp(doubt.finest_unevenness(blocks, gains), 1.0, 0.6)
+    # In dense print every block holds ink, and only single cells show the paper.
+    white = residual / WHITE_RESIDUAL if 2 * residual < level.variance else min(white, residual)
+    noise = Noise(white_noise(white, channels, sizes).spectra, gain, float(gains[blocks.usable].mean()))
+    return noise, white > 0.8 * level.variance and level.flatness > 0.75
 
 
 def measure(planes: Array, unmeasured: Array | None, sizes: int) -> Measurement:
@@ -77,41 +93,39 @@ def measure(planes: Array, unmeasured: Array | None, sizes: int) -> Measurement:
             return Measurement(none := white_noise(0, len(planes)), none, 1.0)
         # A narrow strip is cut into lengths, which are laid side by side.
         lines = (planes if planes.shape[1] < 8 else planes.mT).reshape(len(planes), -1)
-        planes, unmeasured = lines[:, : lines.shape[1] // 8 * 8].reshape(len(planes), 8, -1), None
-    blocks, channels = blocks_of(planes, unmeasured), len(planes)
+        planes, unmeasured = lines[:, : lines.shape[1] // 8 * 8].reshape(len(planes), 8, -1).copy(), None
+    blocks, cells, channels = blocks_of(planes, unmeasured), quiet_cells(planes[:1], unmeasured), len(planes)
     floor = floor_of(blocks)
     gain = _gain(floor.gain, blocks)
     gains = gain.at(blocks.brightness)[0]
-    mean_gain = float(gains[blocks.usable].mean())
-
-    level, residual = white_level(blocks, gains), doubt.quietest_residual(planes[:1], unmeasured, gain)
-    drawn = unmeasured is not None and is_drawing(unmeasured)
-    white = 0.0 if drawn else min(level.variance * doubt.ramp(level.flatness, 0.35, 0.6), residual)
-    if channels == 1 and white:
-        white *= doubt.ramp(doubt.finest_unevenness(blocks, gains), 1.0, 0.6)
-    certain = Noise(white_noise(white, channels, sizes).spectra, gain, mean_gain)
-
-    found = floor.spectrum
-    spectrum = found.copy()
-    spectrum[0] = white + levelled(np.maximum(found[0] - white, 0.01 * found[0]), BRIGHTNESS_BENDS)
-    spectrum[1:, 0] = 0.75 * (spectrum[1:, 1] + spectrum[1:, 8])
-    cues = doubt.unevenness(blocks, found[0], white, gains)
-    plainly_white = white > 0.8 * level.variance and level.flatness > 0.75 and certain.variance > FAINTEST
-    if plainly_white and cues >= doubt.HOPELESS:
+    certain, is_flat = _white_part(blocks, cells, gain, sizes)
+    found, white = floor.spectrum, float(certain.spectra[0, 0, 0])
+    uneven = doubt.unevenness(blocks, found[0], white, gains)
+    plainly_white = is_flat and certain.variance > FAINTEST
+    if plainly_white and uneven >= doubt.HOPELESS:
         return Measurement(certain, certain, 1.0)
 
+    spectrum = found.copy()
+    spectrum[0] = white + levelled(np.maximum(found[0] - white, 0.01 * found[0]), T["bends"])
+    spectrum[1:, 0] = 0.75 * (spectrum[1:, 1] + spectrum[1:, 8])
     colours = _smaller_sizes(planes, unmeasured, sizes) if channels > 1 else []
-    patchy, steep = doubt.patchiness(blocks, found[0], gains), doubt.steepness(found[0], spectrum[0])
-    gray = doubt.colourlessness(spectrum[0], colours[0] if colours else None)
-    trust = doubt.ramp(cues + patchy + steep + gray, doubt.HOPELESS, doubt.SURE) ** 2
-    trust *= float(np.exp(-T["a"] * (steep + gray * (1 if colours else 0.3)) - T["b"] * patchy))
-    seen = (residual + doubt.ROUNDING * 4) / doubt.expected_residual(spectrum[0])
-    trust *= 0.0 if drawn else doubt.ramp(seen, 0.15, 0.35)
-    doubt.note(seen)
-    if plainly_white and not trust:
+    trust = doubt.trust(
+        uneven,
+        doubt.patchiness(blocks, found[0], gains),
+        *doubt.steepness(blocks, found[0], spectrum[0], white),
+        doubt.absence(cells, gains, spectrum[0]),
+        doubt.colourlessness(spectrum[0], colours[0]) if colours else None,
+    )
+    trust *= doubt.ramp(blocks.usable.sum(), *FEW_BLOCKS)
+    if plainly_white and trust < 0.3:
         return Measurement(certain, certain, 1.0)
     # Cameras smooth their colour noise, which evens it out.
-    gain = Gain(gain.levels, gain.factors ** np.array([1, 0.5, 0.5])[:channels, None])
-    measured = Noise(_all_sizes(spectrum, colours, sizes) + np.float32(TINY), gain, mean_gain)
+    gain = Gain(gain.levels, gain.factors ** np.array([1, T["ge"], T["ge"]])[:channels, None])
+    measured = Noise(_all_sizes(spectrum, colours, sizes) + np.float32(TINY), gain, certain.mean_gain)
+    if unmeasured is not None and is_drawing(unmeasured):
+        return Measurement(measured, white_noise(0, channels), 0.0)
+    if trust < 0.05:
+        # The gain may then be the texture's too.
+        return Measurement(measured, certain if is_flat else _white_part(blocks, cells, Gain(), sizes)[0], 0.0)
     spectra = certain.spectra + np.float32(trust) * (measured.spectra - certain.spectra)
-    return Measurement(measured, Noise(spectra, gain, mean_gain) if trust else certain, trust)
+    return Measurement(measured, replace(measured, spectra=spectra), trust)

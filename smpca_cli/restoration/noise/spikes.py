@@ -10,27 +10,24 @@ import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import TINY, blocks_of, quantiles
+from smpca_cli.restoration.noise.cells import surroundings
 from smpca_cli.restoration.noise.description import FAINTEST, Outliers
+from smpca_cli.restoration.noise.level import level_of
 from smpca_cli.restoration.noise.spectrum import FREQUENCY
 from smpca_cli.restoration.noise.values import is_drawing
 
 HEAVY = 3.5  # in deviations: Gaussian noise passes it in one cell of 2000
-DENSE_SHARE, SPARSE_SHARE = 0.006, 2e-4  # of cells, from which heavy tails and lone spikes are believed
+DENSE_SHARE, SPARSE_SHARE = 0.003, 2e-4  # of cells, from which heavy tails and lone spikes are believed
 ALONE = 6  # how many times the deviation of its 9 x 9 surroundings a lone spike is
 FAINTEST_SPIKE = 0.08  # of the range
-SAMPLED_CELLS, BANDS = 24_000, 6
+SAMPLED_CELLS, BANDS, FEW_PIXELS = 24_000, 6, 2500
 _FINE = ((FREQUENCY > 5) / np.sum(FREQUENCY > 5)).astype(np.float32)
-
-
-def surroundings(planes: Array) -> Array:
-    from smpca_cli.restoration.kernels import neighbours
-
-    return neighbours.surroundings(neighbours.bordered(planes, 2))[..., : planes.shape[2]]
 
 
 @dataclass(frozen=True)
 class Spikes:
     dense: bool
+    censored: bool  # cells at a bound were cut off there, or stuck
     share: float
     size: float  # the median residual
     levels: Array  # (channel, band): the residuals' ordinary deviation, at these levels
@@ -93,12 +90,21 @@ def census(planes: Array, unmeasured: Array | None, bounds: tuple[float, float])
         pixels = pixels[~unmeasured.ravel()[pixels]]
     sampled = np.add.outer(np.arange(len(planes)) * planes[0].size, pixels)
     guess, spread, cells = (part.ravel()[sampled] for part in (guesses, spreads, planes))
-    levels, deviations, usual, quiet = map(np.array, zip(*map(_by_brightness, guess, spread, cells - guess), strict=True))
+    levels, deviations, usual, quiet = map(
+        np.array, zip(*map(_by_brightness, guess, spread, cells - guess), strict=True)
+    )
     sizes = np.abs(cells - guess)
     heavy = quiet & (sizes > HEAVY * usual) & (np.square(sizes) > 4 * spread)
     share, mild = heavy.sum() / quiet.sum(), np.sum(heavy & (sizes < 3 * HEAVY * usual)) / quiet.sum()
     # Few, large spikes among otherwise Gaussian cells are simply cut out.
     dense = bool(heavy.sum() > 8 and (share > 0.025 or mild > DENSE_SHARE))
+    if not dense:
+        # In a small picture, or where the range cuts the tails short, few cells get that far.
+        among = quiet if planes[0].size > FEW_PIXELS else np.ones_like(quiet)
+        heavy = among & (sizes > 2.5 * usual)
+        share = heavy.sum() / among.sum()
+        dense = share > 0.022 + 0.3 / np.sqrt(among.sum()) and level_of(planes, unmeasured).flatness > 0.8
+    dense = dense and quantiles(sizes[heavy], 0.5)[0] > FAINTEST_SPIKE / 2
     found, share = (sampled[heavy], share) if dense else _lone_spikes(planes, guesses, spreads)
     if not len(found):
         return Census()
@@ -108,7 +114,10 @@ def census(planes: Array, unmeasured: Array | None, bounds: tuple[float, float])
     upward = np.mean(jumps > 0) > 0.9 and np.mean(values >= bounds[1]) < 0.5
     if upward and share > 1e-3 and _is_shot_noise(planes, float(levels[:, 0].mean()), size):
         return Census(counts=True)
-    return Census(Spikes(dense, share, size, levels, deviations))
+    # A camera clips before it smooths and bends its values. Its noise is correlated, and its tails are slight.
+    stuck = np.mean((values <= bounds[0]) | (values >= bounds[1])) > 0.9
+    censored = stuck or share > 0.04 or level_of(planes.mean(axis=0, keepdims=True), unmeasured).flatness > 0.7
+    return Census(Spikes(dense, bool(censored), float(share), size, levels, deviations))
 
 
 def despeckled(planes: Array, spikes: Spikes) -> Array:

@@ -20,8 +20,8 @@ from smpca_cli.restoration.noise.values import Range
 from smpca_cli.restoration.planes import to_opponents
 from smpca_cli.restoration.preparing import Work, distinct_planes, start_work
 
-T = dict(qr=2, r=2, wm=0.5, wd=0.8)
-CRAMPED = 24  # a picture with a shorter side has no room for groups of patches
+WHOLE_SHARE = 0.6
+CRAMPED = 24  # a picture with a shorter side has too few patches to judge or filter it by
 EVEN_ENOUGH = 4  # a learned filter takes one variance, so the gain may spread no more than this
 
 
@@ -95,12 +95,7 @@ class Restorer:
         filter_ = self.filter and work.suited(self.filter, self.filter.channels)
         if whole and (work.range.offset, work.range.unit) != (self.offset, self.unit):
             filter_ = whole = None
-        work.tame(
-            filter_,
-            runner,
-            T["qr"] if self.quick and min(original.shape[1:]) >= CRAMPED else T["r"],
-            whole=whole is not None,
-        )
+        work.tame(filter_, runner, whole=whole is not None)
 
         found = _measured(work)
         used, trust = (found.believed, found.trust) if strength is None else (found.measured, 1.0)
@@ -120,19 +115,20 @@ class Restorer:
         planes, bounds = work.planes, work.range.bounds
         clipped = 0.0 if work.is_dense or work.counts or self.confined else clipped_deviation(planes, noise, bounds)
         light = planes.mean(axis=(1, 2), dtype=np.float64), planes.min(axis=(1, 2))
-        variance, cramped = max(noise.variance, 1e-10), min(planes.shape[1:]) < CRAMPED
+        variance = max(noise.variance, 1e-10)
         filter_ = filter_ if self.confined or noise.gain.spread < EVEN_ENOUGH else None
         if filter_ and self.confined:
             planes[...] = filter_.apply(planes, variance, RESULT)[0]
-        elif filter_ and cramped and noise.is_white:
-            planes[...] = with_detail_back(filter_, planes, variance)
         else:
             # The whole-image filter sees what the folder has in common, and patches what this picture has alone.
-            whole = filter_ and self.quick and noise.is_white and with_detail_back(filter_, planes, variance)
-            scales.remove(to_opponents(planes), noise, None if self.quick else filter_, self.quick, runner)
-            to_opponents(planes, back=True)
-            if isinstance(whole, np.ndarray):
-                planes += T["wd" if work.is_dense else "wm"] * (whole - planes)
+            whole = with_detail_back(filter_, planes, variance) if filter_ and self.quick and noise.is_white else None
+            if whole is not None and min(planes.shape[1:]) < CRAMPED:
+                planes[...] = whole
+            else:
+                scales.remove(to_opponents(planes), noise, None if self.quick else filter_, self.quick, runner)
+                to_opponents(planes, back=True)
+                if whole is not None:
+                    planes += WHOLE_SHARE * (whole - planes)
         if clipped:
             unclip(planes, clipped, bounds)
         elif not self.confined and (work.counts or (noise.is_white and noise.gain.spread > 2)):

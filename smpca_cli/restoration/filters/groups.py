@@ -105,9 +105,9 @@ class Canvas:
             float(caution),
         )
 
-    def combined(self, groups: Array, variance: float, pilot: Array) -> Array:
+    def combined(self, groups: Array, variance: float, pilots: Array) -> Array:
         """The brightness, by ridge regression among 64 patches, for white noise."""
         from smpca_cli.restoration.kernels.ridge import combine_groups
 
         ridge = self.gain[0] * np.float32(64 * variance)
-        return combine_groups(self.noisy[:1], pilot[:1], groups, self.noise.window, ridge, TAPER)
+        return combine_groups(self.noisy[:1], pilots, groups, self.noise.window, ridge, TAPER)

@@ -13,7 +13,6 @@ from smpca_cli.restoration.filters.mixture import Mixture, log_likelihoods
 PATCHES_AT_ONCE = 1024
 MARGIN = 2  # mirrored cells around the image; more would repeat too much of the noise
 TAPER = 2.2  # a patch knows its middle best
-T = dict(two=True)
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class PatchFilter:
         step = 2 if effort == RESULT else self.side // 2
         sizes = height - self.side, width - self.side
         grids = [[np.append(np.arange(0, size, step), size) for size in sizes]]
-        if effort > PREDICTION and T["two"]:
+        if effort > PREDICTION:
             grids.append([np.arange(step // 2, size + 1, step) for size in sizes])
         return np.concatenate([np.add.outer(rows * width, columns).ravel() for rows, columns in grids])
 

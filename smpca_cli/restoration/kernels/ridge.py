@@ -38,7 +38,7 @@ def _scale(source: Array, target: Array, row: int, factor: float) -> None:
 @inlined
 def _centred(plane: Array, places: Array, patches: Array) -> None:
     for line in range(8):
-        mean, offset = splat(0), line * plane.shape[2]
+        mean, offset = splat(0), line * plane.shape[1]
         for place in places:
             mean += load(plane, place + offset)
         mean *= 1 / PATCHES
@@ -47,8 +47,13 @@ def _centred(plane: Array, places: Array, patches: Array) -> None:
 
 
 @kernel
-def combine_groups(noisy: Array, pilot: Array, groups: Array, side: int, ridge: Array, taper: Array) -> Array:
-    """Filter one (1, height, width) plane. `ridge` is k for each group; every other group is enough."""
+def combine_groups(
+    noisy: Array, pilots: Array, groups: Array, side: int, ridge: Array, taper: Array
+) -> Array:
+    """Filter one (1, height, width) plane. `ridge` is k for each group.
+
+    The groups take turns at the `pilots`. Every other one is enough.
+    """
     width, zero = noisy.shape[2], np.zeros(64, np.float32)
     sums, weights = np.zeros(noisy.shape, np.float32), np.zeros(noisy.shape, np.float32)
     room = np.empty((5, 64 * PATCHES), np.float32)
@@ -61,8 +66,8 @@ def combine_groups(noisy: Array, pilot: Array, groups: Array, side: int, ridge: 
             for patch in range(PATCHES):
                 down, across = divmod(np.uint32(groups[row, column, patch]), np.uint32(side))
                 places[patch] = (STEP * row + down) * width + STEP * column + across
-            _centred(pilot, places, signal)
-            _centred(noisy, places, found)
+            _centred(pilots[row % len(pilots)], places, signal)
+            _centred(noisy[0], places, found)
             energy = splat(0)
             for patch in range(0, PATCHES, 8):
                 for cell in range(0, 64, 8):

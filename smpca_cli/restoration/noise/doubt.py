@@ -12,7 +12,6 @@ from smpca_cli.restoration.noise.blocks import TINY, Blocks, quantiles
 from smpca_cli.restoration.noise.cells import QuietCells, expected_residual
 from smpca_cli.restoration.noise.spectrum import FREQUENCY, RINGS
 
-T = dict(st=1.5)
 SURE, HOPELESS = 1.1, 1.5  # sums of the cues between which trust falls from 1 to 0
 ROUNDING = 0.002**2  # under this, energy says more about rounding than about the picture
 _FINEST = (FREQUENCY > 6).astype(np.float32)
@@ -86,6 +85,6 @@ def trust(uneven: float, patchy: float, steep: float, small: float, absent: floa
     cues = uneven + patchy + steep + small + absent + (0.2 if colourless is None else colourless)
     # A floor can be noise and texture at once.
     texture = (
-        T["st"] * steep + 0.7 * patchy + 4 * (0.04 if colourless is None else colourless) * ramp(uneven, 0.25, 0.45)
+        1.5 * steep + 0.7 * patchy + 4 * (0.04 if colourless is None else colourless) * ramp(uneven, 0.25, 0.45)
     )
     return ramp(cues, HOPELESS, SURE) ** 2 * exp(-texture)

@@ -21,7 +21,6 @@ OVER_PREDICTION = 3  # how much more colour noise a smaller size may show than t
 
 
 FEW_BLOCKS = (40, 120)  # between these counts, a floor begins to mean something
-T = dict(gcap=3, cb=1.1, cl=2.0, bends=BRIGHTNESS_BENDS, cbends=COLOUR_BENDS, ge=0.5)
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ def _gain(found: Gain, blocks: Blocks) -> Gain:
     levels, factors, middle = found.levels, found.factors[0], len(found.levels) // 2
     # A band with no quiet place reads high. Shot noise is the steepest growth that is real.
     light = levels - float(blocks.brightness[blocks.usable].min()) + TINY
-    logs = np.log(np.minimum(factors, np.sort(factors)[middle] * np.maximum(T["gcap"], 1.5 * light / light[middle])))
+    logs = np.log(np.minimum(factors, np.sort(factors)[middle] * np.maximum(3, 1.5 * light / light[middle])))
     factors = np.exp(logs * doubt.ramp(float(logs.std()), 0.12, 0.3))
     top = float(blocks.brightness[blocks.usable].max())
     if len(levels) > 1 and top > levels[-1] > levels[-2]:
@@ -64,11 +63,11 @@ def _all_sizes(spectrum: Array, colours: list[Blocks], sizes: int) -> Array:
     for size in range(sizes - 1):
         predicted = np.array([at_half_size(channel) for channel in spectra[-1]])
         if colours:
-            found = floor_of(colours[size], 3, (1.9, 5)).spectrum * T["cb"]
+            found = floor_of(colours[size], 3, (1.9, 5)).spectrum * 1.1
             for channel in (1, 2):
-                own = levelled(found[channel], T["cbends"][size], OVER_PREDICTION * predicted[channel])
+                own = levelled(found[channel], COLOUR_BENDS[size], OVER_PREDICTION * predicted[channel])
                 # The broadest blotches come from the same photons as the noise in brightness.
-                predicted[channel] = np.minimum(own, max(T["cl"] * predicted[0, 0], 1.3 * (own @ RINGS)[2]))
+                predicted[channel] = np.minimum(own, max(2 * predicted[0, 0], 1.3 * (own @ RINGS)[2]))
         spectra.append(predicted)
     return np.array(spectra, np.float32)
 
@@ -106,7 +105,7 @@ def measure(planes: Array, unmeasured: Array | None, sizes: int) -> Measurement:
         return Measurement(certain, certain, 1.0)
 
     spectrum = found.copy()
-    spectrum[0] = white + levelled(np.maximum(found[0] - white, 0.01 * found[0]), T["bends"])
+    spectrum[0] = white + levelled(np.maximum(found[0] - white, 0.01 * found[0]), BRIGHTNESS_BENDS)
     spectrum[1:, 0] = 0.75 * (spectrum[1:, 1] + spectrum[1:, 8])
     colours = _smaller_sizes(planes, unmeasured, sizes) if channels > 1 else []
     trust = doubt.trust(
@@ -120,7 +119,7 @@ def measure(planes: Array, unmeasured: Array | None, sizes: int) -> Measurement:
     if plainly_white and trust < 0.3:
         return Measurement(certain, certain, 1.0)
     # Cameras smooth their colour noise, which evens it out.
-    gain = Gain(gain.levels, gain.factors ** np.array([1, T["ge"], T["ge"]])[:channels, None])
+    gain = Gain(gain.levels, gain.factors ** np.array([1, 0.5, 0.5])[:channels, None])
     measured = Noise(_all_sizes(spectrum, colours, sizes) + np.float32(TINY), gain, certain.mean_gain)
     if unmeasured is not None and is_drawing(unmeasured):
         return Measurement(measured, white_noise(0, channels), 0.0)

@@ -14,7 +14,6 @@ from smpca_cli.methods.subspace import Subspace
 from smpca_cli.restoration.filters import patch_fit
 from smpca_cli.restoration.filters.learned import Filter
 from smpca_cli.restoration.filters.whole import fit_whole
-from smpca_cli.restoration.noise.description import FAINTEST
 from smpca_cli.restoration.noise.level import Level, level_of
 from smpca_cli.restoration.noise.values import Range, range_of
 from smpca_cli.restoration.planes import Tile, tiles
@@ -23,7 +22,7 @@ from smpca_cli.restoration.restorer import Restorer
 
 TRAINING_CELLS = 10_000_000  # 200 colour faces of 128 x 128
 BYTES_A_CELL = 32  # of the memory budget: up to three float32 copies, in under half of it
-TRAINING_IMAGES = 1000
+TRAINING_IMAGES, WHOLE_IMAGES = 1000, 64
 FEWEST_ALIGNED, ALIGNED_PIXELS = 2, 256 * 256  # larger pictures are seldom aligned enough to learn from whole
 
 
@@ -53,10 +52,6 @@ class _Example:
     planes: Array  # a pseudo-image, with the filter's number of channels
     level: Level
 
-    @property
-    def has_white_noise(self) -> bool:
-        return self.level.variance > FAINTEST and self.level.flatness > 0.6
-
 
 def _example(channels: int, rough: Filter | None, whole: bool, work: Work) -> _Example:
     if work.spikes:
@@ -70,7 +65,7 @@ def _example(channels: int, rough: Filter | None, whole: bool, work: Work) -> _E
 
 def _quieter(examples: Sequence[_Example]) -> tuple[list[Array], float]:
     """The planes of the quieter examples, and their mean noise variance."""
-    white = [example for example in examples if example.has_white_noise]
+    white = [example for example in examples if example.level.is_plain]
     examples = white if 4 * len(white) >= len(examples) else examples
     # Far noisier images would only blur what the others teach. Nearly clean ones all count as alike.
     variances = np.array([example.level.variance for example in examples])
@@ -88,7 +83,7 @@ def _usual_range(samples: Sequence[Array]) -> Range:
 def fit_whole_restorer(pictures: Pictures, ranks: Shape | None = None) -> Restorer:
     """Learn the whole-image restorer. `ranks`, one a mode of the samples, confine it."""
     runner, channels = pictures.runner, pictures.channels
-    most = int(np.clip(pictures.training_cells // prod(pictures.shapes[0]), 4, TRAINING_IMAGES))
+    most = int(np.clip(pictures.training_cells // prod(pictures.shapes[0]), 4, WHOLE_IMAGES))
     samples = list(runner.map(pictures.read, list(spread_out(len(pictures.shapes), most))))
     usual = _usual_range(samples)
     works = list(runner.map(lambda sample: start_work(distinct_planes(sample), None, usual), samples))
@@ -96,7 +91,7 @@ def fit_whole_restorer(pictures: Pictures, ranks: Shape | None = None) -> Restor
     del samples
     ranks = ranks and (*ranks, 1)[:3]
     filter_ = None
-    rough = [[works[index] for index in spread_out(len(works), 32)]] if any(work.is_dense for work in works) else []
+    rough = [[works[index] for index in spread_out(len(works), 16)]] if any(work.is_dense for work in works) else []
     for subset in (*rough, works):
         planes, variance = _quieter(list(runner.map(partial(_example, channels, filter_, True), subset)))
         filter_ = fit_whole(np.stack(planes), variance, ranks, runner)
@@ -125,10 +120,11 @@ def _training_tiles(sizes: Sequence[Shape], channels: int, room: int) -> list[tu
     return sorted(chosen.items())
 
 
-def _start_tiles(read: Callable[[int], Array], chosen: tuple[int, list[Tile]]) -> list[Work]:
+def _read_tiles(read: Callable[[int], Array], chosen: tuple[int, list[Tile]]) -> list[tuple[Array, Range, Level]]:
     planes = distinct_planes(read(chosen[0]))
     values = range_of(planes)
-    return [start_work(planes[:, rows, columns], None, values, insist=True) for rows, columns in chosen[1]]
+    cut = [planes[:, rows, columns].copy() for rows, columns in chosen[1]]
+    return [(tile, values, level_of(values.normalised(tile), None)) for tile in cut]
 
 
 def fit_patch_restorer(pictures: Pictures, to_keep: bool = True) -> tuple[Restorer, Subspace | None]:
@@ -142,9 +138,11 @@ def fit_patch_restorer(pictures: Pictures, to_keep: bool = True) -> tuple[Restor
     waves = (
         chosen[span.start : span.stop] for span in split(range(len(chosen)), pictures.at_once if large else len(chosen))
     )
-    works = [
-        work for wave in waves for found in runner.map(partial(_start_tiles, pictures.read), wave) for work in found
-    ]
+    cut = [tile for wave in waves for found in runner.map(partial(_read_tiles, pictures.read), wave) for tile in found]
+    if not to_keep and not any(level.is_plain for *_, level in cut):
+        return Restorer(None), None
+    works = list(runner.map(lambda tile: start_work(tile[0], None, tile[1], insist=True), cut))
+    del cut
     rough = None
     if any(work.is_dense for work in works):
         few = [works[index] for index in spread_out(len(works), max(4, 1_500_000 // works[0].planes.size))]
@@ -152,7 +150,5 @@ def fit_patch_restorer(pictures: Pictures, to_keep: bool = True) -> tuple[Restor
         rough, _ = patch_fit.fit_patches(*_quieter(examples), patch_fit.ROUGH, runner)
     examples = list(runner.map(partial(_example, channels, rough, False), works))
     del works
-    if not to_keep and rough is None and not any(example.has_white_noise for example in examples):
-        return Restorer(None), None
     filter_, subspace = patch_fit.fit_patches(*_quieter(examples), patch_fit.FULL, runner)
     return Restorer(filter_), subspace

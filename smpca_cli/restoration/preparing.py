@@ -14,7 +14,7 @@ from smpca_cli.restoration.noise.spikes import Spikes, as_outliers, census, desp
 from smpca_cli.restoration.noise.stripes import remove_stripes
 from smpca_cli.restoration.noise.values import Range, range_of, unmeasured_cells
 from smpca_cli.restoration.planes import Tile, replace_tiles, survey
-from smpca_cli.restoration.taming import ROUNDS, pseudo_image
+from smpca_cli.restoration.taming import pseudo_image
 
 
 def distinct_planes(sample: Array) -> Array:
@@ -48,7 +48,7 @@ class Work:
     def suited(self, filter_: Filter, channels: int) -> Filter:
         return GrayThroughColour(filter_) if len(self.planes) < channels else filter_
 
-    def tame(self, filter_: Filter | None, runner: Runner, rounds: int = ROUNDS, whole: bool = False) -> None:
+    def tame(self, filter_: Filter | None, runner: Runner, rounds: int, whole: bool) -> None:
         """Take the outliers out. A `whole` filter needs the picture in one piece."""
         if (spikes := self.spikes) is None:
             return

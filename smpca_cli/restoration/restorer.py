@@ -19,6 +19,7 @@ from smpca_cli.restoration.noise.measure import Measurement, measure, sizes_for
 from smpca_cli.restoration.noise.values import Range
 from smpca_cli.restoration.planes import to_opponents
 from smpca_cli.restoration.preparing import Work, distinct_planes, start_work
+from smpca_cli.restoration.taming import ROUNDS
 
 WHOLE_SHARE = 0.6
 CRAMPED = 24  # a picture with a shorter side has too few patches to judge or filter it by
@@ -95,7 +96,9 @@ class Restorer:
         filter_ = self.filter and work.suited(self.filter, self.filter.channels)
         if whole and (work.range.offset, work.range.unit) != (self.offset, self.unit):
             filter_ = whole = None
-        work.tame(filter_, runner, whole=whole is not None)
+        if filter_ and not whole and not level_of(*work.surveyed()).is_plain:
+            filter_ = None
+        work.tame(filter_, runner, self._rounds(work), whole is not None)
 
         found = _measured(work)
         used, trust = (found.believed, found.trust) if strength is None else (found.measured, 1.0)
@@ -110,6 +113,11 @@ class Restorer:
         result = _as_sample(work, original, 1.0 if strength is None else strength)
         channels = sample.size // result.size
         return (result if channels == 1 else np.repeat(result, channels, axis=0)).reshape(sample.shape), estimate
+
+    def _rounds(self, work: Work) -> int:
+        """Stuck cells hide a picture with no other noise, where each round still gains much."""
+        thorough = not self.quick or self.confined or min(work.planes.shape[1:]) < CRAMPED
+        return ROUNDS if thorough or (work.spikes and work.spikes.stuck) else 1
 
     def _filter(self, work: Work, noise: Noise, filter_: Filter | None, runner: Runner) -> None:
         planes, bounds = work.planes, work.range.bounds

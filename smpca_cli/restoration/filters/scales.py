@@ -33,7 +33,11 @@ def _alone(canvas: Canvas) -> Array:
 
 def _by_threshold(canvas: Canvas) -> Array:
     """For correlated noise. A Wiener pass would bring back the blotches that this leaves."""
-    return canvas.shrunk(canvas.groups(32), 13)
+    groups = canvas.groups(32)
+    brightness = canvas.shrunk(groups, 13, channels=BRIGHTNESS)
+    if len(canvas.noisy) == 1:
+        return brightness
+    return np.concatenate([brightness, canvas.shrunk(groups[..., :16], 13, channels=COLOUR)])
 
 
 def _by_wiener(count: int, canvas: Canvas) -> Array:

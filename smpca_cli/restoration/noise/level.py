@@ -23,6 +23,11 @@ class Level:
     variance: float
     flatness: float  # the variance over the energy of the next lower band: 1 for white noise alone
 
+    @property
+    def is_plain(self) -> bool:
+        """White, and well above rounding: what a learned filter can serve."""
+        return self.variance > 0.005**2 and self.flatness > 0.6
+
 
 def _level(bands: Array) -> Level:
     """From the (block, 2) energies of the finest band and of the one below it."""

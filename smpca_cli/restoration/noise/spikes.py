@@ -28,31 +28,19 @@ _FINE = ((FREQUENCY > 5) / np.sum(FREQUENCY > 5)).astype(np.float32)
 class Spikes:
     dense: bool
     censored: bool  # cells at a bound were cut off there, or stuck
+    stuck: bool  # nearly all spikes are at a bound
     share: float
     size: float  # the median residual
-    levels: Array  # (channel, band): the residuals' ordinary deviation, at these levels
-    deviations: Array
+    deviations: Array  # (channel, 2, band): some levels, and the residuals' ordinary deviation at each
 
 
-def _by_brightness(guess: Array, spread: Array, residual: Array) -> tuple[Array, Array, Array, Array]:
-    """For one channel: each band's level and deviation; then each cell's deviation, and whether its place is quiet."""
-    bands = np.array_split(np.argsort(guess), min(max(len(guess) // 400, 1), BANDS))
-    levels = np.array([guess[band[len(band) // 2]] for band in bands])
-    deviations = np.array([quantiles(np.abs(residual[band]), 0.5)[0] / 0.6745 for band in bands])
-    deviations = np.maximum(deviations, FAINTEST**0.5).astype(np.float32)
-    usual, limits = np.empty((2, len(guess)), np.float32)
-    for band, deviation in zip(bands, deviations, strict=True):
-        usual[band], limits[band] = deviation, quantiles(spread[band], 0.25)[0]
-    return levels, deviations, usual, spread <= np.minimum(limits, 4 * quantiles(spread, 0.25)[0])
-
-
-def _lone_spikes(planes: Array, guess: Array, spread: Array) -> tuple[Array, float]:
-    """The flat indices of cells that stand alone, and the share of all cells that are such spikes."""
-    squares = np.square(planes - guess)
-    likely = squares > np.maximum(ALONE**2 * spread, np.float32(FAINTEST_SPIKE**2))
+def _lone_spikes(planes: Array, guess: Array, inner: Array, _: Array, outer: Array) -> tuple[Array, Array, float]:
+    """The values and residuals of cells that stand alone, and the share of all cells that are such spikes."""
+    squares, bars = np.square(planes - guess), np.float32(ALONE**2 / 2) * (inner + outer)
+    likely = squares > np.maximum(bars, np.float32(FAINTEST_SPIKE**2))
     cells = np.flatnonzero(likely)
     if len(cells) < 4:
-        return cells[:0], 0.0
+        return cells[:0], cells[:0], 0.0
     some = cells[:: len(cells) // 1000 + 1]
     channel, row, column = (index[:, None, None] for index in np.unravel_index(some, planes.shape))
     rows, columns = np.arange(-4, 5)[:, None] + row, np.arange(-4, 5) + column
@@ -60,10 +48,11 @@ def _lone_spikes(planes: Array, guess: Array, spread: Array) -> tuple[Array, flo
     own = squares[channel, row, column].ravel()
     lone = some[ALONE**2 * (np.square(windows - guess[channel, row, column]).sum(axis=(1, 2)) - own) / 80 < own]
     if len(lone) < 4 or len(lone) / len(some) * len(cells) < SPARSE_SHARE * planes.size:
-        return cells[:0], 0.0
+        return cells[:0], cells[:0], 0.0
     # Only where the surroundings are this quiet could one have been seen.
-    chances = np.count_nonzero(ALONE**2 * spread < quantiles(own, 0.5)[0])
-    return lone, len(cells) / max(chances, len(cells))
+    chances = np.count_nonzero(bars < quantiles(own, 0.5)[0])
+    where = np.unravel_index(lone, planes.shape)
+    return planes[where], planes[where] - guess[where], len(cells) / max(chances, len(cells))
 
 
 def _is_shot_noise(planes: Array, floor: float, size: float) -> bool:
@@ -83,17 +72,18 @@ class Census:
 
 def census(planes: Array, unmeasured: Array | None, bounds: tuple[float, float]) -> Census:
     """`planes` are the picture's own channels."""
-    guesses, inner, _, outer = surroundings(planes)
-    spreads = (inner + outer) * np.float32(0.5)
+    from smpca_cli.restoration.kernels import neighbours, tails
+
+    maps = neighbours.surroundings(neighbours.bordered(planes, 2))
     pixels = np.arange(0, planes[0].size, (planes.size // SAMPLED_CELLS) | 1)
     if unmeasured is not None and not is_drawing(unmeasured):
         pixels = pixels[~unmeasured.ravel()[pixels]]
-    sampled = np.add.outer(np.arange(len(planes)) * planes[0].size, pixels)
-    guess, spread, cells = (part.ravel()[sampled] for part in (guesses, spreads, planes))
-    levels, deviations, usual, quiet = map(
-        np.array, zip(*map(_by_brightness, guess, spread, cells - guess), strict=True)
-    )
-    sizes = np.abs(cells - guess)
+    if not len(pixels):
+        return Census()
+    bands = min(max(len(pixels) // 400, 1), BANDS)
+    tables, cells = tails.by_brightness(planes, maps, pixels, bands, FAINTEST**0.5)
+    residual, usual, spread, limit = cells
+    sizes, quiet = np.abs(residual), spread <= limit
     heavy = quiet & (sizes > HEAVY * usual) & (np.square(sizes) > 4 * spread)
     share, mild = heavy.sum() / quiet.sum(), np.sum(heavy & (sizes < 3 * HEAVY * usual)) / quiet.sum()
     # Few, large spikes among otherwise Gaussian cells are simply cut out.
@@ -105,19 +95,21 @@ def census(planes: Array, unmeasured: Array | None, bounds: tuple[float, float])
         share = heavy.sum() / among.sum()
         dense = share > 0.022 + 0.3 / np.sqrt(among.sum()) and level_of(planes, unmeasured).flatness > 0.8
     dense = dense and quantiles(sizes[heavy], 0.5)[0] > FAINTEST_SPIKE / 2
-    found, share = (sampled[heavy], share) if dense else _lone_spikes(planes, guesses, spreads)
-    if not len(found):
+    if dense:
+        channels, places = np.nonzero(heavy)
+        values, jumps = planes.reshape(len(planes), -1)[channels, pixels[places]], residual[heavy]
+    else:
+        values, jumps, share = _lone_spikes(planes, *maps[..., : planes.shape[2]])
+    if not len(values):
         return Census()
-    values = planes.ravel()[found]
-    jumps = values - guesses.ravel()[found]
     size = quantiles(np.abs(jumps), 0.5)[0]
     upward = np.mean(jumps > 0) > 0.9 and np.mean(values >= bounds[1]) < 0.5
-    if upward and share > 1e-3 and _is_shot_noise(planes, float(levels[:, 0].mean()), size):
+    if upward and share > 1e-3 and _is_shot_noise(planes, float(tables[:, 0, 0].mean()), size):
         return Census(counts=True)
     # A camera clips before it smooths and bends its values. Its noise is correlated, and its tails are slight.
     stuck = np.mean((values <= bounds[0]) | (values >= bounds[1])) > 0.9
     censored = stuck or share > 0.04 or level_of(planes.mean(axis=0, keepdims=True), unmeasured).flatness > 0.7
-    return Census(Spikes(dense, bool(censored), float(share), size, levels, deviations))
+    return Census(Spikes(dense, bool(censored), bool(stuck), float(share), size, tables))
 
 
 def despeckled(planes: Array, spikes: Spikes) -> Array:
@@ -127,7 +119,7 @@ def despeckled(planes: Array, spikes: Spikes) -> Array:
     detail = np.minimum(inner, trimmed + 2 * outer)
     squares, bar = np.square(planes - guess), np.float32(2 * np.log(8 / max(spikes.share, 1e-5)))
     result = planes.copy()
-    for channel, (levels, deviations) in enumerate(zip(spikes.levels, spikes.deviations, strict=True)):
+    for channel, (levels, deviations) in enumerate(spikes.deviations):
         far = channel, *np.nonzero(squares[channel] > bar * (detail[channel] + deviations.min() ** 2))
         outlying = squares[far] > bar * (detail[far] + np.interp(guess[far], levels, deviations) ** 2)
         result[far] = np.where(outlying, guess[far], planes[far])

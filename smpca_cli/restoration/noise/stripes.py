@@ -58,8 +58,16 @@ def _offsets(left: Array, right: Array, variance: float, error: float) -> Array:
     return solveh_banded(bands, pulls[:-1] - pulls[1:])
 
 
+def _halves_agree(planes: Array) -> bool:
+    """A quick first look: whether the two halves of a row tend to lie on the same side of the rows around."""
+    cells = planes[:, :, :: max(planes.shape[2] // LOOKED_AT, 1)].sum(axis=0)
+    signs = np.sign(2 * cells[1:-1] - cells[:-2] - cells[2:])
+    left, right = (half.sum(axis=1) for half in (signs[:, : cells.shape[1] // 2], signs[:, cells.shape[1] // 2 :]))
+    return bool(left @ right > 0.25 * np.sqrt((left @ left) * (right @ right)))
+
+
 def _remove_from_rows(planes: Array, unmeasured: Array | None) -> float:
-    if min(planes.shape[1:]) < SHORTEST:
+    if min(planes.shape[1:]) < SHORTEST or not _halves_agree(planes):
         return 0.0
     if not _stripe_variance(*_median(_steps(planes, unmeasured, LOOKED_AT).mean(axis=0)).T)[0]:
         return 0.0

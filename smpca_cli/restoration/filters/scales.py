@@ -10,11 +10,10 @@ from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.filters.groups import Canvas, GroupNoise
 from smpca_cli.restoration.filters.learned import OPINION, Filter
-from smpca_cli.restoration.noise.description import Noise
+from smpca_cli.restoration.noise.description import BRIGHTNESS, COLOUR, Noise
 from smpca_cli.restoration.noise.spectrum import RINGS
 from smpca_cli.restoration.planes import halved, replace_tiles, to_opponents
 
-BRIGHTNESS, COLOUR = slice(0, 1), slice(1, 3)
 NEARLY_WHITE = 2.3  # low frequencies of the brightness have at most so many times the noise of high ones
 # Quiet places understate a camera's colour noise, and colour has little detail to lose. One factor a size.
 COLOUR_CAUTION = (2, 1.5, 1.4)

@@ -40,7 +40,10 @@ def _one_channel(plane: Array, maps: Array, pixels: Array, faintest: float, tabl
     last = filled = 0
     for level in range(LEVELS):
         filled += crowd[level]
-        crowd[level], last = last, last + (filled * bands >= (last + 1) * count and 2 * bands * (count - filled) > count)
+        crowd[level], last = (
+            last,
+            last + (filled * bands >= (last + 1) * count and 2 * bands * (count - filled) > count),
+        )
     sizes, spreads = np.zeros((bands, OCTAVES * STEPS), np.int32), np.zeros((bands + 1, OCTAVES * STEPS), np.int32)
     sums, counts, limits = np.zeros(bands), np.zeros(bands), np.empty(bands, np.float32)
     for cell in range(count):

@@ -10,6 +10,7 @@ from smpca_cli.restoration.noise.spectrum import RINGS, covariance
 
 # Orthonormal colour directions: brightness, then two differences.
 OPPONENTS = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
+BRIGHTNESS, COLOUR = slice(0, 1), slice(1, 3)
 FAINTEST = 0.003**2  # of the picture's range: weaker noise is not worth removing
 RING_CYCLES = (0.07, 0.15, 0.25, 0.38, 0.52)  # the frequency of each ring, in cycles a pixel
 

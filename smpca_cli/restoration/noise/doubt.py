@@ -22,17 +22,20 @@ def ramp(value: float, zero: float, one: float) -> float:
     return float(np.clip((value - zero) / (one - zero), 0, 1))
 
 
-def unevenness(blocks: Blocks, spectrum: Array, white: float, gain: Array) -> float:
+def unevenness(blocks: Blocks, channels: slice, lowest: float, spectra: Array, white: float, gain: Array) -> float:
     """Noise is a floor of even height: the median place is hardly above the quietest.
 
-    This is of the brightness, for the part of `spectrum` above the white noise.
+    This is for the part of some channels' `spectra` over the white noise, from a `lowest` frequency up.
     """
-    spectrum = spectrum + ROUNDING
-    weights = (FREQUENCY > 2.9) * np.maximum(spectrum - white, 1e-3 * spectrum) / (blocks.mean_energy[0] + ROUNDING)
-    weights = (weights / weights.sum() / spectrum).astype(np.float32)
-    local = blocks.smoothed((blocks.energy[0] @ weights + ROUNDING * weights.sum()) / gain)
+    spectra, mean = spectra[channels] + ROUNDING, blocks.mean_energy[channels] + ROUNDING
+    weights = (lowest < FREQUENCY) * np.maximum(spectra - white, 1e-3 * spectra) / mean
+    if channels.start:  # where colour is smoothed away, only rounding is left, which is even too
+        weights *= np.maximum(spectra - white, 0) / (spectra + 25 * ROUNDING) + TINY
+    weights = (weights / weights.sum() / spectra).astype(np.float32)
+    energy = sum(plane @ own for plane, own in zip(blocks.energy[channels], weights, strict=True))
+    local = blocks.smoothed((energy + ROUNDING * weights.sum()) / gain)
     quietest, median = np.array(quantiles(local[blocks.usable], 0.05, 0.5)) - white * weights.sum()
-    return float(np.log(median / quietest)) if quietest > 0 else np.inf
+    return log(median / quietest) if quietest > 0 else np.inf
 
 
 def finest_unevenness(blocks: Blocks, gain: Array) -> float:
@@ -74,17 +77,23 @@ def colourlessness(spectrum: Array, colour: Blocks) -> float:
     return min(0.4 * max(log(rings[1:3].mean() / floor) - 2, 0), 0.5) * ramp(rings[2] / rings[4], 1.5, 3)
 
 
-def absence(cells: QuietCells, gain: Array, spectrum: Array) -> float:
+def absence(blocks: Blocks, cells: QuietCells, gain: Array, spectrum: Array) -> float:
     """Noise is in every cell. Dense print is as even from block to block, but blank between its strokes."""
     seen = cells.residual(cells.of_blocks(gain)) + 4 * ROUNDING
-    return 1.5 * max(log(0.85 * expected_residual(spectrum) / seen + TINY), 0)
+    absent = 1.5 * max(log(0.85 * expected_residual(spectrum) / seen + TINY), 0)
+    return max(absent - 0.7 * _blockiness(blocks), 0) if absent else 0.0
+
+
+def _blockiness(blocks: Blocks) -> float:
+    """From 0 to 1: JPEG leaves the blocks on its own grid smoother than those across it."""
+    fine = np.log(blocks.energy[0] @ RINGS[:, 4] + ROUNDING)
+    on_grid, across = fine[::2, ::2], fine[1::2, 1::2]
+    return ramp(float(across.mean() - on_grid.mean()), 0.7, 1.4) if across.size else 0.0
 
 
 def trust(uneven: float, patchy: float, steep: float, small: float, absent: float, colourless: float | None) -> float:
     """The share of a floor to believe. A gray picture cannot show that its noise has colour."""
     cues = uneven + patchy + steep + small + absent + (0.2 if colourless is None else colourless)
     # A floor can be noise and texture at once.
-    texture = (
-        1.5 * steep + 0.7 * patchy + 4 * (0.04 if colourless is None else colourless) * ramp(uneven, 0.25, 0.45)
-    )
+    texture = 1.5 * steep + 0.7 * patchy + 4 * (0.04 if colourless is None else colourless) * ramp(uneven, 0.25, 0.45)
     return ramp(cues, HOPELESS, SURE) ** 2 * exp(-texture)

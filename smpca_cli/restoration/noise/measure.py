@@ -8,7 +8,7 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise import doubt
 from smpca_cli.restoration.noise.blocks import TINY, Blocks, blocks_of, colour_blocks_of, floor_of
 from smpca_cli.restoration.noise.cells import WHITE_RESIDUAL, QuietCells, quiet_cells
-from smpca_cli.restoration.noise.description import FAINTEST, Gain, Noise, white_noise
+from smpca_cli.restoration.noise.description import BRIGHTNESS, COLOUR, FAINTEST, Gain, Noise, white_noise
 from smpca_cli.restoration.noise.level import white_level
 from smpca_cli.restoration.noise.spectrum import RINGS, at_half_size, levelled
 from smpca_cli.restoration.noise.values import is_drawing
@@ -20,6 +20,7 @@ BRIGHTNESS_BENDS, COLOUR_BENDS = (0.5, 0.55), ((2.0, 1.0), (0.8, 0.55))
 OVER_PREDICTION = 3  # how much more colour noise a smaller size may show than the larger one predicts
 
 
+FAINTEST_COLOUR = 0.008**2
 FEW_BLOCKS = (40, 120)  # between these counts, a floor begins to mean something
 
 
@@ -34,9 +35,9 @@ def sizes_for(height: int, width: int) -> int:
     return 1 + sum(min(height, width) >> halvings >= SMALLEST for halvings in range(1, SIZES))
 
 
-def _gain(found: Gain, blocks: Blocks) -> Gain:
+def _gain(levels: Array, factors: Array, blocks: Blocks) -> Gain:
     """Flat unless it plainly is not, and carried on to the brightest block."""
-    levels, factors, middle = found.levels, found.factors[0], len(found.levels) // 2
+    middle = len(levels) // 2
     # A band with no quiet place reads high. Shot noise is the steepest growth that is real.
     light = levels - float(blocks.brightness[blocks.usable].min()) + TINY
     logs = np.log(np.minimum(factors, np.sort(factors)[middle] * np.maximum(3, 1.5 * light / light[middle])))
@@ -85,46 +86,75 @@ def _white_part(blocks: Blocks, cells: QuietCells, gain: Gain, sizes: int) -> tu
     return noise, white > 0.8 * level.variance and level.flatness > 0.75
 
 
+def _coloured_trust(blocks: Blocks, found: Array, white: float, gains: Array) -> float:
+    """No picture has an even floor of fine colour, however much texture it has."""
+    if len(found) == 1:
+        return 0.0
+    middle = found @ RINGS[:, 1]
+    if middle[1:].min() < max(2 * white, FAINTEST_COLOUR):
+        return 0.0
+    uneven = doubt.unevenness(blocks, COLOUR, 0.9, found, white, np.sqrt(gains))
+    # Coloured texture can be fairly even too, but it has far more brightness than colour.
+    return doubt.ramp(uneven - 0.3 * doubt.ramp(middle[1:].min() / middle[0], 0.2, 0.45), 0.45, 0.3)
+
+
+def _with_room(planes: Array, unmeasured: Array | None) -> tuple[Array, Array | None]:
+    """A strip too narrow for a block is cut into lengths, which are laid side by side."""
+    if min(planes.shape[1:]) >= 8:
+        return planes, unmeasured
+    lines = (planes if planes.shape[1] < 8 else planes.mT).reshape(len(planes), -1)
+    return lines[:, : lines.shape[1] // 8 * 8].reshape(len(planes), 8, -1).copy(), None
+
+
 def measure(planes: Array, unmeasured: Array | None, sizes: int) -> Measurement:
     """`planes` are opponent channels with a range of about 1."""
-    if min(planes.shape[1:]) < 8:
-        if planes[0].size < 128:
-            return Measurement(none := white_noise(0, len(planes)), none, 1.0)
-        # A narrow strip is cut into lengths, which are laid side by side.
-        lines = (planes if planes.shape[1] < 8 else planes.mT).reshape(len(planes), -1)
-        planes, unmeasured = lines[:, : lines.shape[1] // 8 * 8].reshape(len(planes), 8, -1).copy(), None
-    blocks, cells, channels = blocks_of(planes, unmeasured), quiet_cells(planes[:1], unmeasured), len(planes)
-    floor = floor_of(blocks)
-    gain = _gain(floor.gain, blocks)
+    channels, nothing = len(planes), white_noise(0, len(planes))
+    if planes[0].size < 128:
+        return Measurement(nothing, nothing, 1.0)
+    planes, unmeasured = _with_room(planes, unmeasured)
+    blocks, cells = blocks_of(planes, unmeasured), quiet_cells(planes[:1], unmeasured)
+    floor, enough = floor_of(blocks), doubt.ramp(blocks.usable.sum(), *FEW_BLOCKS)
+    # Where the colour's noise is white, it shows the gain free of the texture that brightness has.
+    in_colour = channels > 1 and (level := white_level(blocks)).flatness > 0.75 and level.variance > FAINTEST
+    gain = _gain(floor.gain.levels, floor.gain.factors[COLOUR if in_colour else BRIGHTNESS].mean(axis=0), blocks)
     gains = gain.at(blocks.brightness)[0]
     certain, is_flat = _white_part(blocks, cells, gain, sizes)
     found, white = floor.spectrum, float(certain.spectra[0, 0, 0])
-    uneven = doubt.unevenness(blocks, found[0], white, gains)
+    coloured = enough * _coloured_trust(blocks, found, white, gains)
     plainly_white = is_flat and certain.variance > FAINTEST
-    if plainly_white and uneven >= doubt.HOPELESS:
+    # White noise hides how uneven the texture under it is.
+    uneven = doubt.unevenness(blocks, BRIGHTNESS, 2.9, found, white, gains) + 0.45 * plainly_white
+    if plainly_white and not coloured and uneven >= doubt.HOPELESS:
         return Measurement(certain, certain, 1.0)
 
     spectrum = found.copy()
     spectrum[0] = white + levelled(np.maximum(found[0] - white, 0.01 * found[0]), BRIGHTNESS_BENDS)
     spectrum[1:, 0] = 0.75 * (spectrum[1:, 1] + spectrum[1:, 8])
     colours = _smaller_sizes(planes, unmeasured, sizes) if channels > 1 else []
-    trust = doubt.trust(
+    trust = enough * doubt.trust(
         uneven,
         doubt.patchiness(blocks, found[0], gains),
         *doubt.steepness(blocks, found[0], spectrum[0], white),
-        doubt.absence(cells, gains, spectrum[0]),
+        doubt.absence(blocks, cells, gains, spectrum[0]),
         doubt.colourlessness(spectrum[0], colours[0]) if colours else None,
     )
-    trust *= doubt.ramp(blocks.usable.sum(), *FEW_BLOCKS)
-    if plainly_white and trust < 0.3:
+    if plainly_white and not coloured and trust < 0.3:
         return Measurement(certain, certain, 1.0)
+    least = certain.spectra[:, 0]
+    if coloured:
+        # Noise that shows in colour is in brightness too, as far as that has room for it.
+        shared = np.minimum(levelled(found[1:].mean(axis=0), COLOUR_BENDS[1]), found[0])
+        least = least + coloured * np.maximum(_all_sizes(shared[None] + TINY, [], sizes)[:, 0] - least, 0)
+        spectrum[0] = np.maximum(spectrum[0], least[0])
     # Cameras smooth their colour noise, which evens it out.
     gain = Gain(gain.levels, gain.factors ** np.array([1, 0.5, 0.5])[:channels, None])
     measured = Noise(_all_sizes(spectrum, colours, sizes) + np.float32(TINY), gain, certain.mean_gain)
     if unmeasured is not None and is_drawing(unmeasured):
-        return Measurement(measured, white_noise(0, channels), 0.0)
-    if trust < 0.05:
+        return Measurement(measured, nothing, 0.0)
+    if trust < 0.05 and not coloured:
         # The gain may then be the texture's too.
         return Measurement(measured, certain if is_flat else _white_part(blocks, cells, Gain(), sizes)[0], 0.0)
-    spectra = certain.spectra + np.float32(trust) * (measured.spectra - certain.spectra)
-    return Measurement(measured, replace(measured, spectra=spectra), trust)
+    spectra = certain.spectra + np.float32(max(trust, coloured)) * (measured.spectra - certain.spectra)
+    spectra[:, 0] = least + trust * (measured.spectra[:, 0] - least)
+    believed = replace(measured, spectra=spectra)
+    return Measurement(measured, believed, min(believed.variance / measured.variance, 1) if coloured else trust)

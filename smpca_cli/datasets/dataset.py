@@ -72,7 +72,6 @@ class Reader:
     cache: Cache
     noise: Contamination | None = None
     channels: int | None = None  # what gray images are promoted to
-    bounded: bool = True  # every item is; each says so for itself in its facts
 
     def path(self, item: Item) -> str:
         return os.path.join(self.root, item.file)

@@ -126,5 +126,5 @@ def load(
         channels = max(facts.shape[0] for facts in kinds)
     if channels == 3 and (gray := [item.name for item in items if item.facts.shape[0] == 1]):
         session.feedback.note(f"Promoted {len(gray)} gray image(s) to colour: {first_few(gray, 3)}.")
-    reader = replace(reader, noise=noise, channels=channels, bounded=all(facts.bounded for facts in kinds))
+    reader = replace(reader, noise=noise, channels=channels)
     return Dataset(source.label, items, reader, [*survey.skipped, *bad], at_once)

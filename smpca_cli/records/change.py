@@ -19,13 +19,18 @@ class Change(NamedTuple):
     rounded_away: bool = False
 
 
-def change_of(observed: Array, result: Array, peak: int | None) -> Change:
-    """`peak` is the whole number that 1 is written as; None if the result stays in floats."""
+def change_of(observed: Array, result: Array, peak: int | None, observed_peak: int | None = None) -> Change:
+    """`peak` is the whole number that 1 is written as; None if the result stays in floats.
+
+    `observed_peak` is given for an input of whole numbers.
+    """
     inputs, results, count = observed.reshape(-1), result.reshape(-1), observed.size
     removed = error = shift = light = squares = 0.0
     altered = 0
     for start in range(0, count, CELLS_A_PIECE):
-        before, after = (cells[start : start + CELLS_A_PIECE].astype(np.float64) for cells in (inputs, results))
+        before, after = (cells[start : start + CELLS_A_PIECE] for cells in (inputs, results))
+        before = np.divide(before, observed_peak, dtype=np.float32) if observed_peak else before
+        before, after = before.astype(np.float64), after.astype(np.float64)
         difference = np.nan_to_num(before - after, copy=False)
         removed += float(difference @ difference)
         if peak:

@@ -31,11 +31,16 @@ class Row:
         return self.restorer is not None
 
     def produce(
-        self, observed: Array, bounded: bool, runner: Runner = INLINE, hidden: Array | None = None
+        self,
+        observed: Array,
+        bounded: bool,
+        runner: Runner = INLINE,
+        hidden: Array | None = None,
+        peak: int | None = None,
     ) -> tuple[Array, NoiseEstimate | None]:
-        """`hidden` marks the transparent pixels."""
+        """`hidden` marks the transparent pixels. Only a restoration takes whole numbers, up to `peak`."""
         if self.restorer:
-            result, noise = self.restorer.restore(observed, runner, self.strength, hidden)
+            result, noise = self.restorer.restore(observed, runner, self.strength, hidden, peak)
         elif self.model:
             result, noise = self.model.projection(observed[None])[0].astype(observed.dtype, copy=False), None
         else:

@@ -70,7 +70,7 @@ def _quieter(examples: Sequence[_Example]) -> tuple[list[Array], float]:
     # Far noisier images would only blur what the others teach. Nearly clean ones all count as alike.
     variances = np.array([example.level.variance for example in examples])
     quiet = np.flatnonzero(variances <= 3 * max(np.sort(variances)[(len(variances) + 2) // 4], 1e-5))
-    planes = [examples[index].planes for index in quiet]
+    planes = [examples[index].planes for index in quiet.tolist()]
     return planes, max(float(np.average(variances[quiet], weights=[image.size for image in planes])), 1e-10)
 
 

@@ -13,7 +13,7 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.description import OPPONENTS
 
 TILE, TILE_MARGIN = 384, 16
-SURVEY_BAND, SURVEY_BANDS = 256, 4
+SURVEY_BAND, SURVEY_BANDS = 192, 4
 Tile = tuple[slice, slice]
 
 

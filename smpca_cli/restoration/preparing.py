@@ -74,17 +74,21 @@ class Work:
         return pseudo
 
 
-def start_work(planes: Array, hidden: Array | None = None, usual: Range | None = None, insist: bool = False) -> Work:
+def start_work(
+    planes: Array, hidden: Array | None = None, usual: Range | None = None, insist: bool = False, reuse: bool = False
+) -> Work:
     """Find what is no measurement, and take out stripes.
 
     The `usual` range serves if the picture's own is like it, or if the caller must `insist`.
+    With `reuse`, the float32 planes may be changed.
     """
     painted = unmeasured_cells(planes)
     unmeasured = painted if hidden is None else hidden if painted is None else hidden | painted
     values = range_of(planes, unmeasured)
     if usual is not None and (insist or values.is_like(usual)):
         values = Range(usual.offset, usual.unit, values.bounded)
-    work = Work(values.normalised(planes), values, unmeasured, None, False)
+    as_it_is = reuse and (values.offset, values.unit) == (0, 1)
+    work = Work(planes if as_it_is else values.normalised(planes), values, unmeasured, None, False)
     if min(planes.shape[1:]) < 8:
         return work
     cells, mask = work.surveyed()

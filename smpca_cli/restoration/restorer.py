@@ -21,15 +21,21 @@ from smpca_cli.restoration.planes import to_opponents
 from smpca_cli.restoration.preparing import Work, distinct_planes, start_work
 from smpca_cli.restoration.taming import ROUNDS
 
+SLIGHT_TAILS = 2.3  # outliers of less than so many deviations are not reported as such
 WHOLE_SHARE = 0.6
 CRAMPED = 24  # a picture with a shorter side has too few patches to judge or filter it by
 EVEN_ENOUGH = 4  # a learned filter takes one variance, so the gain may spread no more than this
 
 
 def _estimate(work: Work, found: Measurement, used: Noise, trust: float, changed: bool) -> NoiseEstimate:
-    outliers, unit = work.outliers or Outliers(), work.range.unit
-    variance, variances = outliers.narrow or used.variance, found.measured.variances
+    outliers, unit, variances = work.outliers or Outliers(), work.range.unit, found.measured.variances
+    if outliers.narrow and outliers.variance < SLIGHT_TAILS**2 * outliers.narrow:
+        outliers = Outliers()
+    # Neighbours predict a part of correlated noise, so the law's own variance only holds for white noise.
+    narrow = outliers.narrow if used.is_white else None
+    variance = narrow or used.variance
     factors = found.measured.gain.factors[0]
+    shown = found.measured.scaled(narrow / (found.measured.variance + 1e-30)) if narrow else found.measured
     return NoiseEstimate(
         sigma=unit * sqrt(variance),
         outlier_share=outliers.share,
@@ -39,11 +45,11 @@ def _estimate(work: Work, found: Measurement, used: Noise, trust: float, changed
         growth=sqrt(factors[-min(2, len(factors)) :].mean() / factors[:2].mean()),
         stripes=unit * sqrt(work.stripes),
         trust=trust,
-        measured_sigma=unit * sqrt(outliers.narrow or found.measured.variance),
+        measured_sigma=unit * sqrt(narrow or found.measured.variance),
         unmeasured_share=0.0 if work.unmeasured is None else float(work.unmeasured.mean()),
         changed=changed,
-        by_frequency=description.by_frequency(found.measured, unit),
-        by_brightness=description.by_brightness(found.measured, work.range.offset, unit),
+        by_frequency=description.by_frequency(shown, unit),
+        by_brightness=description.by_brightness(shown, work.range.offset, unit),
     )
 
 
@@ -56,17 +62,21 @@ def _measured(work: Work) -> Measurement:
     return measure(to_opponents(cells), mask, sizes)
 
 
-def _as_sample(work: Work, original: Array, share: float) -> Array:
+def _floats(cells: Array, peak: int | None) -> Array:
+    return cells if peak is None else np.divide(cells, peak, dtype=np.float32)
+
+
+def _as_sample(work: Work, original: Array, peak: int | None, share: float) -> Array:
     """The work in the original's units, with `share` of the change, and none where nothing was measured."""
-    result = work.planes.astype(original.dtype, copy=False)
+    result = work.planes if peak else work.planes.astype(original.dtype, copy=False)
     if (work.range.offset, work.range.unit) != (0, 1):
         result *= work.range.unit
         result += work.range.offset
-    if share < 1:
-        for plane, before in zip(result, original, strict=True):
-            plane += (1 - share) * (before - plane)
-    if work.unmeasured is not None:
-        np.copyto(result, original, where=work.unmeasured)
+    for plane, before in zip(result, original, strict=True):
+        if share < 1:
+            plane += (1 - share) * (_floats(before, peak) - plane)
+        if work.unmeasured is not None:
+            plane[work.unmeasured] = _floats(before[work.unmeasured], peak)
     return result
 
 
@@ -83,16 +93,22 @@ class Restorer:
         return isinstance(self.filter, WholeFilter) and self.filter.confined
 
     def restore(
-        self, sample: Array, runner: Runner = INLINE, strength: float | None = None, hidden: Array | None = None
+        self,
+        sample: Array,
+        runner: Runner = INLINE,
+        strength: float | None = None,
+        hidden: Array | None = None,
+        peak: int | None = None,
     ) -> tuple[Array, NoiseEstimate]:
         """Restore one stored sample from itself and the model alone, and say what noise it had.
 
         With no `strength`, doubtful noise is left. 1 trusts the measurement, less gives that share of the
         change, and more takes the noise to be so many times larger. `hidden` pixels are left as they are.
+        A sample of whole numbers up to `peak` is taken as on [0, 1]; giving it so saves a copy in floats.
         """
         original, usual = distinct_planes(sample), Range(self.offset, self.unit)
         whole = self.filter if isinstance(self.filter, WholeFilter) else None
-        work = start_work(original, hidden, usual if whole else None, insist=self.confined)
+        work = start_work(_floats(original, peak), hidden, usual if whole else None, self.confined, reuse=bool(peak))
         filter_ = self.filter and work.suited(self.filter, self.filter.channels)
         if whole and (work.range.offset, work.range.unit) != (self.offset, self.unit):
             filter_ = whole = None
@@ -107,10 +123,10 @@ class Restorer:
         estimate = _estimate(work, found, used, trust, changed)
         if not changed:
             del work
-            return sample.copy(), estimate
+            return _floats(sample, peak) if peak else sample.copy(), estimate
         if filters:
             self._filter(work, used.scaled(max(strength or 1, 1) ** 2), filter_, runner)
-        result = _as_sample(work, original, 1.0 if strength is None else strength)
+        result = _as_sample(work, original, peak, 1.0 if strength is None else strength)
         channels = sample.size // result.size
         return (result if channels == 1 else np.repeat(result, channels, axis=0)).reshape(sample.shape), estimate
 

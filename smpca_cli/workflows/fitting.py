@@ -96,9 +96,9 @@ def fit_patch(session: Session, dataset: Dataset, to_keep: bool = True) -> tuple
     session.feedback.stage("Fitting the patch model")
     start = perf_counter()
     restorer, subspace = fit_patch_restorer(pictures_of(session, dataset), to_keep)
-    return restorer, subspace and Fitted(
-        Model("patch", len(dataset), "patch", subspace, restorer), perf_counter() - start
-    )
+    if subspace is None:
+        return restorer, None
+    return restorer, Fitted(Model("patch", len(dataset), "patch", subspace, restorer), perf_counter() - start)
 
 
 def _fit_estimator(session: Session, method: str, samples: Samples, settings: FitSettings) -> Fitted:

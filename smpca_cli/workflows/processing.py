@@ -32,6 +32,13 @@ class _Pass:
     skip_existing: bool
     tile_runner: Runner = INLINE
 
+    def _input(self, item: Item) -> tuple[Array, int | None]:
+        """Floats; or, for a restoration alone, the whole numbers and their peak, in a quarter of the memory."""
+        reader, alone = self.reader, len(self.rows) == 1 and self.rows[0].restores
+        if alone and item.facts.peak and not reader.noise and reader.channels in (None, item.facts.shape[0]):
+            return reader.picture(item).values, item.facts.peak
+        return reader.observed(item), None
+
     def _sample(self, item: Item, partner: Item) -> tuple[Array, dict[int, Array]]:
         measures, for_stacks = np.full(len(self.rows), np.nan, MEASURES), {}
         observed = clean = None
@@ -41,13 +48,15 @@ class _Pass:
                 target = None
                 if self.reference is None:
                     continue
-            observed = self.reader.observed(item) if observed is None else observed
+            observed, own_peak = self._input(item) if observed is None else (observed, None)
             start = perf_counter()
-            result, noise = row.produce(observed, item.facts.bounded, self.tile_runner, self.reader.transparent(item))
+            result, noise = row.produce(
+                observed, item.facts.bounded, self.tile_runner, self.reader.transparent(item), own_peak
+            )
             measured["seconds"], measured["written"] = perf_counter() - start, target is not None
             if row.origin:
                 peak = target.peak_of(item) if target and noise else None
-                for name, amount in change_of(observed, result, peak)._asdict().items():
+                for name, amount in change_of(observed, result, peak, own_peak)._asdict().items():
                     measured[name] = amount
             if noise:
                 for name in ESTIMATE:

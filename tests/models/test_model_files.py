@@ -2,10 +2,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import SAMPLE_DATA
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from smpca_cli import SmpcaError
+from smpca_cli import SmpcaError, load_images, psnr
 from smpca_cli.commands.parsers import METHODS, parse_memory, parse_ranks, parse_size
 from smpca_cli.errors import UsageError
 from smpca_cli.models.model_file import FORMAT_VERSION, load_model, save_model
@@ -20,8 +21,13 @@ CURRENT = KEPT / f"v{FORMAT_VERSION}"
 def test_released_models_open_whole_and_work(smpca, version, method):
     folder = KEPT / f"v{version}"
     smpca("reconstruct", folder / f"{method}.npz", folder / "input.npy", "-o", "out.npy")
-    difference = np.load("out.npy").astype(int) - np.load(folder / f"{method}_output.npy")
-    assert np.abs(difference).mean() < 0.5
+    now, then = np.load("out.npy"), np.load(folder / f"{method}_output.npy")
+    if load_model(folder / f"{method}.npz")[0].restorer:
+        # A restoration may improve. The input is three of the sample portraits, with noise.
+        clean = load_images(SAMPLE_DATA, size=(16, 12))[..., 20:23]
+        assert psnr(clean, now) >= psnr(clean, then) > psnr(clean, np.load(folder / "input.npy")) + 3
+    else:
+        assert np.abs(now.astype(int) - then).mean() < 0.5
     save_model(Path("again.npz"), *load_model(folder / f"{method}.npz"))
     old, new = np.load(folder / f"{method}.npz"), np.load("again.npz")
     assert all(np.array_equal(old[name], new[name]) for name in old if name != "format_version")
@@ -48,7 +54,7 @@ def opens_and_works_or_is_refused(path):
     except SmpcaError as error:
         return str(path) in str(error)
     image = np.random.default_rng(0).random((3, 16, 12), dtype=np.float32)
-    result = model.restorer.restore(image, True)[0] if model.restorer else model.projection(image[None])
+    result = model.restorer.restore(image)[0] if model.restorer else model.projection(image[None])
     return np.isfinite(result).all()
 
 

@@ -1,6 +1,7 @@
 """The sums behind the law of outlying cells. A law is (narrow, wide, wide share, stuck share, per detail)."""
 
 from math import erfc, pi, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def tame(image: Array, guess: Array, detail: Array, measured: Array, low: float,
                     (cells[pixel] - guesses[pixel]) * side, narrow, wide, law
                 )
                 out[pixel] = side * (regular * score + outlying * wide_score) / narrow
-        own = np.float32(0)
+        own: Any = np.float32(0)
         for pixel in range(len(cells)):
             out[pixel] *= measured[pixel]
             own += out[pixel] ** 2 / (least + per_detail * detail[pixel])

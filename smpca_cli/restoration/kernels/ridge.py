@@ -104,7 +104,7 @@ def _solve(signal: Array, columns: Array, k: float, upper: Array, lower: Array, 
         for row in range(top + 2, top - 1, -1):
             for other in range(row + 1, top + 4):
                 _add_row(found, row, other, lower[64 * row + other])
-    return freedom
+    return float(freedom)
 
 
 @kernel

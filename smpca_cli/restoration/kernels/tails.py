@@ -12,7 +12,7 @@ OCTAVES, STEPS = 32, 16  # sizes from 2 ** -28 up, in 16 steps an octave
 @inlined
 def _bin_of(size: float) -> int:
     """A float's leading bits are its logarithm, near enough."""
-    return min(max((np.float32(size).view(np.int32) >> 19) - (127 - 28) * STEPS, 0), OCTAVES * STEPS - 1)
+    return min(max((int(np.float32(size).view(np.int32)) >> 19) - (127 - 28) * STEPS, 0), OCTAVES * STEPS - 1)
 
 
 @inlined

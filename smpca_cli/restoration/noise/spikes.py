@@ -50,7 +50,7 @@ def _lone_spikes(planes: Array, guess: Array, inner: Array, _: Array, outer: Arr
     if len(lone) < 4 or len(lone) / len(some) * len(cells) < SPARSE_SHARE * planes.size:
         return cells[:0], cells[:0], 0.0
     # Only where the surroundings are this quiet could one have been seen.
-    chances = np.count_nonzero(bars < quantiles(own, 0.5)[0])
+    chances = int(np.count_nonzero(bars < quantiles(own, 0.5)[0]))
     where = np.unravel_index(lone, planes.shape)
     return planes[where], planes[where] - guess[where], len(cells) / max(chances, len(cells))
 
@@ -120,7 +120,8 @@ def despeckled(planes: Array, spikes: Spikes) -> Array:
     squares, bar = np.square(planes - guess), np.float32(2 * np.log(8 / max(spikes.share, 1e-5)))
     result = planes.copy()
     for channel, (levels, deviations) in enumerate(spikes.deviations):
-        far = channel, *np.nonzero(squares[channel] > bar * (detail[channel] + deviations.min() ** 2))
+        rows, columns = np.nonzero(squares[channel] > bar * (detail[channel] + deviations.min() ** 2))
+        far = channel, rows, columns
         outlying = squares[far] > bar * (detail[far] + np.interp(guess[far], levels, deviations) ** 2)
         result[far] = np.where(outlying, guess[far], planes[far])
     return result

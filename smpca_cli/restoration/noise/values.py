@@ -33,8 +33,9 @@ class Range:
             result[...] = cells
             return result
         with np.errstate(over="ignore"):
-            for row in np.ndindex(cells.shape[:-2]):
-                result[row] = np.clip((cells[row].astype(np.float64) - self.offset) / self.unit, -FURTHEST, FURTHEST)
+            np.subtract(cells, self.offset, out=result, dtype=np.float64, casting="same_kind")
+            result /= np.float32(self.unit)
+        np.clip(result, -FURTHEST, FURTHEST, out=result)
         return result
 
     def is_like(self, other: "Range") -> bool:

@@ -30,16 +30,17 @@ def change_of(observed: Array, result: Array, peak: int | None, observed_peak: i
     for start in range(0, count, CELLS_A_PIECE):
         before, after = (cells[start : start + CELLS_A_PIECE] for cells in (inputs, results))
         before = np.divide(before, observed_peak, dtype=np.float32) if observed_peak else before
-        before, after = before.astype(np.float64), after.astype(np.float64)
-        difference = np.nan_to_num(before - after, copy=False)
+        # Whole numbers are on [0, 1], where float32 is exact enough, and several times as quick.
+        before, after = (cells.astype(np.float32 if observed_peak else np.float64) for cells in (before, after))
+        difference = before - after if observed_peak else np.nan_to_num(before - after, copy=False)
         removed += float(difference @ difference)
         if peak:
             after *= peak
             written = np.rint(after)
             difference = written - np.rint(before * peak)
             written -= after
-            error, shift = error + float(written @ written), shift + written.sum()
-            light, squares = light + after.sum(), squares + float(after @ after)
+            error, shift = error + float(written @ written), shift + float(written.sum())
+            light, squares = light + float(after.sum()), squares + float(after @ after)
         altered += int(np.count_nonzero(difference))
     change = Change(sqrt(removed / count), altered / count)
     if not (peak and removed and light > 0):

@@ -20,7 +20,7 @@ from smpca_cli.restoration.planes import Tile, tiles
 from smpca_cli.restoration.preparing import Work, distinct_planes, start_work
 from smpca_cli.restoration.restorer import Restorer
 
-TRAINING_CELLS = 10_000_000  # 200 colour faces of 128 x 128
+TRAINING_CELLS = 5_000_000  # 100 colour faces of 128 x 128
 BYTES_A_CELL = 32  # of the memory budget: up to three float32 copies, in under half of it
 TRAINING_IMAGES, WHOLE_IMAGES = 1000, 64
 FEWEST_ALIGNED, ALIGNED_PIXELS = 2, 256 * 256  # larger pictures are seldom aligned enough to learn from whole
@@ -145,7 +145,7 @@ def fit_patch_restorer(pictures: Pictures, to_keep: bool = True) -> tuple[Restor
     del cut
     rough = None
     if any(work.is_dense for work in works):
-        few = [works[index] for index in spread_out(len(works), max(4, 1_500_000 // works[0].planes.size))]
+        few = [works[index] for index in spread_out(len(works), max(4, 800_000 // works[0].planes.size))]
         examples = list(runner.map(partial(_example, channels, None, False), few))
         rough, _ = patch_fit.fit_patches(*_quieter(examples), patch_fit.ROUGH, runner)
     examples = list(runner.map(partial(_example, channels, rough, False), works))

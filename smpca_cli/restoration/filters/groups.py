@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.description import Gain
@@ -88,8 +89,11 @@ class Canvas:
         guide, handicap = (self.noisy, self.noise.handicap) if pilot is None else (pilot, self.noise.nearness)
         return similar_patches(guide[:1], handicap, self.gain[0], count)
 
-    def shrunk(self, groups: Array, caution: float, pilot: Array | None = None, channels: slice = slice(None)) -> Array:
-        """Without a pilot, drop what is under `caution` times the noise variance; with one, apply Wiener's rule."""
+    def shrunk(self, groups: Array, caution: ArrayLike, pilot: Array | None = None, channels: slice = slice(None)) -> Array:
+        """Without a pilot, drop what is under `caution` times the noise variance; with one, apply Wiener's rule.
+
+        The caution is one number, or one for each channel.
+        """
         from smpca_cli.restoration.kernels.groups import shrink_groups
 
         noise = self.noise
@@ -98,11 +102,10 @@ class Canvas:
             _NO_PILOT if pilot is None else pilot[channels],
             np.ascontiguousarray(groups),
             noise.window,
-            noise.spectrum[channels],
+            noise.spectrum[channels] * np.array(caution, np.float32, ndmin=1)[: len(self.noisy), None],
             noise.correlation[-1:] if channels.start else noise.correlation,
             self.gain[channels],
             TAPER,
-            float(caution),
         )
 
     def combined(self, groups: Array, variance: float, pilots: Array) -> Array:
@@ -110,4 +113,5 @@ class Canvas:
         from smpca_cli.restoration.kernels.ridge import combine_groups
 
         ridge = self.gain[0] * np.float32(64 * variance)
-        return combine_groups(self.noisy[:1], pilots, groups, self.noise.window, ridge, TAPER)
+        # Each group gives back 64 patches, so a part of them is enough; less where colour adds its own work.
+        return combine_groups(self.noisy[:1], pilots, groups, self.noise.window, ridge, TAPER, 2 + (len(self.noisy) > 1))

@@ -29,7 +29,7 @@ class Effort:
 
 
 ROUGH = Effort(clusters=16, leading=16, passes=3, pass_patches=800, last_patches=1500)
-FULL = Effort(clusters=64, leading=24, passes=4, pass_patches=400, last_patches=2000)
+FULL = Effort(clusters=64, leading=20, passes=3, pass_patches=400, last_patches=1500)
 
 
 def _draw(images: list[Array], side: int, count: int, rng: np.random.Generator) -> Array:

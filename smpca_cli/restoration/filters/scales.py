@@ -55,12 +55,10 @@ def _by_ridge(learned: Filter | None, canvas: Canvas) -> Array:
         pilot = canvas.framed(to_opponents(learned.apply(tile, variance * float(canvas.gain[0].mean()), OPINION)[0]))
         pilot[:1] += 0.6 * (rough - pilot[:1])
     groups = canvas.groups(64, pilot)
-    result = np.empty_like(pilot)
-    smooth = canvas.shrunk(groups[..., :16], 0.5 if white else 1, pilot, BRIGHTNESS)
-    result[:1] = canvas.combined(groups, (0.7 if white else 1) * variance, np.concatenate([rough[:1], smooth]))
-    if len(pilot) > 1:
-        colour = canvas.shrunk(groups[..., :16], 0.9, pilot, COLOUR)
-        result[1:] = (colour + pilot[1:]) / 2 if learned else colour
+    result = canvas.shrunk(groups[..., :16], (0.5 if white else 1, 0.9, 0.9), pilot)
+    result[:1] = canvas.combined(groups, (0.7 if white else 1) * variance, np.concatenate([rough[:1], result[:1]]))
+    if learned:
+        result[1:] = (result[1:] + pilot[1:]) / 2
     return result
 
 

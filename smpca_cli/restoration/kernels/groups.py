@@ -72,14 +72,13 @@ def shrink_groups(
     correlation: Array,
     gain: Array,
     taper: Array,
-    caution: float,
 ) -> Array:
     """The weighted average of all filtered patches. `groups` and `side` are those of `similar_patches`.
 
     An entry's noise is `spectrum` (channel, 64) times `gain` (channel, row, column); `correlation`
     (kind, down, across, 64) is that of two patches so far apart, for brightness and then for colour.
-    With an empty `pilot`, entries under `caution` times their noise variance are dropped. Otherwise each
-    is scaled by Wiener's rule, with the pilot as the signal and `caution` times the noise.
+    With an empty `pilot`, entries whose square is under their noise are dropped. Otherwise each is scaled
+    by Wiener's rule, with the pilot as the signal.
     """
     channels, height, width = noisy.shape
     rows, columns, count = groups.shape
@@ -104,7 +103,7 @@ def shrink_groups(
                 mean, left = cores[0], splat(0)
                 for line in range(0, 64, 8):
                     variance, kept = load(spectrum, 64 * channel + line) * level, splat(0)
-                    doubted = variance * caution + 1e-30
+                    doubted = variance + 1e-30
                     for at in range(line, 64 * count, 64):
                         value, noise = load(cores, at), load(factors, at) * doubted
                         if pilot.size:

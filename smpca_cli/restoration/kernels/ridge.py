@@ -108,10 +108,10 @@ def _solve(signal: Array, columns: Array, k: float, upper: Array, lower: Array, 
 
 
 @kernel
-def combine_groups(noisy: Array, pilots: Array, groups: Array, side: int, ridge: Array, taper: Array) -> Array:
+def combine_groups(noisy: Array, pilots: Array, groups: Array, side: int, ridge: Array, taper: Array, every: int) -> Array:
     """Filter one (1, height, width) plane. `ridge` is k for each group.
 
-    Every other group is enough, and the rows of groups take turns at the `pilots`.
+    It takes one group in `every`, and the rows of groups take turns at the `pilots`.
     """
     width, (rows, columns) = noisy.shape[2], ridge.shape
     sums, weights = np.zeros(noisy.shape, np.float32), np.zeros(noisy.shape, np.float32)
@@ -121,7 +121,8 @@ def combine_groups(noisy: Array, pilots: Array, groups: Array, side: int, ridge:
     for row in range(rows):
         for column in range(columns):
             # Along the edges every other one still reaches each cell, but the corners need their own.
-            if (row + column) % 2 and (0 < row < rows - 1 or 0 < column < columns - 1):
+            edge = row in (0, rows - 1) or column in (0, columns - 1)
+            if (row + column) % (2 if edge else every) and (0 < row < rows - 1 or 0 < column < columns - 1):
                 continue
             for patch in range(PATCHES):
                 down, across = divmod(np.uint32(groups[row, column, patch]), np.uint32(side))

@@ -30,6 +30,8 @@ def main() -> None:
     _keep_freed_memory()
     # Imports make many objects and no garbage: search them seldom, and not at all on the way out.
     gc.set_threshold(20_000)
+    # A thread that comes back from a kernel should not wait 5 ms for its turn at the interpreter.
+    sys.setswitchinterval(0.0002)
     from smpca_cli.commands.app import run
 
     try:

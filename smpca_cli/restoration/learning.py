@@ -23,7 +23,7 @@ from smpca_cli.restoration.restorer import Restorer
 TRAINING_CELLS = 5_000_000  # 100 colour faces of 128 x 128
 BYTES_A_CELL = 32  # of the memory budget: up to three float32 copies, in under half of it
 TRAINING_IMAGES, WHOLE_IMAGES = 1000, 64
-FEWEST_ALIGNED, ALIGNED_PIXELS = 2, 256 * 256  # larger pictures are seldom aligned enough to learn from whole
+FEWEST_ALIGNED, ALIGNED_PIXELS = 8, 256 * 256  # larger pictures are seldom aligned enough to learn from whole
 
 
 @dataclass(frozen=True)
@@ -139,10 +139,13 @@ def fit_patch_restorer(pictures: Pictures, to_keep: bool = True) -> tuple[Restor
         chosen[span.start : span.stop] for span in split(range(len(chosen)), pictures.at_once if large else len(chosen))
     )
     cut = [tile for wave in waves for found in runner.map(partial(_read_tiles, pictures.read), wave) for tile in found]
+    # A few files in other units must not change what the rest gets.
+    ordinary = [(tile, values, level) for tile, values, level in cut if values.is_unchanged]
+    cut = ordinary if 2 * len(ordinary) >= len(cut) else cut
     if not to_keep and not any(level.is_plain for *_, level in cut):
         return Restorer(None), None
     works = list(runner.map(lambda tile: start_work(tile[0], None, tile[1], insist=True), cut))
-    del cut
+    del cut, ordinary
     rough = None
     if any(work.is_dense for work in works):
         few = [works[index] for index in spread_out(len(works), max(4, 800_000 // works[0].planes.size))]

@@ -12,7 +12,7 @@ from smpca_cli.restoration.noise.description import Outliers
 from smpca_cli.restoration.noise.law import Law
 from smpca_cli.restoration.noise.spikes import Spikes, as_outliers, census, despeckled
 from smpca_cli.restoration.noise.stripes import remove_stripes
-from smpca_cli.restoration.noise.values import Range, range_of, unmeasured_cells
+from smpca_cli.restoration.noise.values import Range, is_drawing, range_of, unmeasured_cells
 from smpca_cli.restoration.planes import Tile, replace_tiles, survey
 from smpca_cli.restoration.taming import pseudo_image
 
@@ -53,7 +53,8 @@ class Work:
         if (spikes := self.spikes) is None:
             return
         if not spikes.dense:
-            replace_tiles(self.planes, lambda tile, _: despeckled(tile, spikes), runner)
+            for _ in range(1 + (spikes.share > 0.005)):  # spikes hide those that they touch
+                replace_tiles(self.planes, lambda tile, _: despeckled(tile, spikes), runner)
             self.outliers = as_outliers(spikes)
             return
         laws: list[Law] = []
@@ -87,7 +88,7 @@ def start_work(
     values = range_of(planes, unmeasured)
     if usual is not None and (insist or values.is_like(usual)):
         values = Range(usual.offset, usual.unit, values.bounded)
-    as_it_is = reuse and (values.offset, values.unit) == (0, 1)
+    as_it_is = reuse and values.is_unchanged
     work = Work(planes if as_it_is else values.normalised(planes), values, unmeasured, None, False)
     if min(planes.shape[1:]) < 8:
         return work
@@ -100,5 +101,6 @@ def start_work(
     else:
         found = census(cells, mask, values.bounds)
         work.spikes, work.counts = found.spikes, found.counts
-    work.stripes = remove_stripes(work.planes, work.unmeasured)
+    if work.unmeasured is None or not is_drawing(work.unmeasured):
+        work.stripes = remove_stripes(work.planes, work.unmeasured)
     return work

@@ -59,7 +59,7 @@ def _measured(work: Work) -> Measurement:
     if work.is_dense and ((level := level_of(cells, mask)).flatness > 0.75 or min(cells.shape[1:]) < CRAMPED):
         noise = description.white_noise(level.variance, len(cells), sizes)
         return Measurement(noise, noise, 1.0)
-    return measure(to_opponents(cells), mask, sizes)
+    return measure(to_opponents(cells), mask, sizes, work.counts)
 
 
 def _floats(cells: Array, peak: int | None) -> Array:
@@ -69,7 +69,7 @@ def _floats(cells: Array, peak: int | None) -> Array:
 def _as_sample(work: Work, original: Array, peak: int | None, share: float) -> Array:
     """The work in the original's units, with `share` of the change, and none where nothing was measured."""
     result = work.planes if peak else work.planes.astype(original.dtype, copy=False)
-    if (work.range.offset, work.range.unit) != (0, 1):
+    if not work.range.is_unchanged:
         result *= work.range.unit
         result += work.range.offset
     for plane, before in zip(result, original, strict=True):

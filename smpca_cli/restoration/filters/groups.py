@@ -89,7 +89,9 @@ class Canvas:
         guide, handicap = (self.noisy, self.noise.handicap) if pilot is None else (pilot, self.noise.nearness)
         return similar_patches(guide[:1], handicap, self.gain[0], count)
 
-    def shrunk(self, groups: Array, caution: ArrayLike, pilot: Array | None = None, channels: slice = slice(None)) -> Array:
+    def shrunk(
+        self, groups: Array, caution: ArrayLike, pilot: Array | None = None, channels: slice = slice(None)
+    ) -> Array:
         """Without a pilot, drop what is under `caution` times the noise variance; with one, apply Wiener's rule.
 
         The caution is one number, or one for each channel.
@@ -114,4 +116,6 @@ class Canvas:
 
         ridge = self.gain[0] * np.float32(64 * variance)
         # Each group gives back 64 patches, so a part of them is enough; less where colour adds its own work.
-        return combine_groups(self.noisy[:1], pilots, groups, self.noise.window, ridge, TAPER, 2 + (len(self.noisy) > 1))
+        return combine_groups(
+            self.noisy[:1], pilots, groups, self.noise.window, ridge, TAPER, 2 + (len(self.noisy) > 1)
+        )

@@ -16,7 +16,7 @@ from smpca_cli.restoration.planes import halved, replace_tiles, to_opponents
 
 NEARLY_WHITE = 2.3  # low frequencies of the brightness have at most so many times the noise of high ones
 # Quiet places understate a camera's colour noise, and colour has little detail to lose. One factor a size.
-COLOUR_CAUTION = (2, 1.5, 1.4)
+CAMERA_CAUTION, NEARLY_WHITE_CAUTION = (2, 1.5, 1.4), (2, 1, 0.7)
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,17 @@ def _by_ridge(learned: Filter | None, canvas: Canvas) -> Array:
     return result
 
 
-def _recipe(noise: Noise, size: int, learned: Filter | None, quick: bool) -> _Recipe:
+def _is_nearly_white(noise: Noise) -> bool:
     rings = noise.spectra[0, 0] @ RINGS
+    return bool(rings[1] < NEARLY_WHITE * rings[3])
+
+
+def _recipe(noise: Noise, size: int, learned: Filter | None, quick: bool) -> _Recipe:
     if size:
         return _Recipe(partial(_by_wiener, 1 if quick else 16))
     if quick:
         return _Recipe(_alone)
-    if rings[1] < NEARLY_WHITE * rings[3]:
+    if _is_nearly_white(noise):
         return _Recipe(partial(_by_ridge, learned), 40, 4)
     return _Recipe(_by_threshold, 24)
 
@@ -84,7 +88,7 @@ def remove(planes: Array, noise: Noise, learned: Filter | None, quick: bool, run
 
     recipe, spectrum = _recipe(noise, size, learned, quick), noise.spectra[size].copy()
     if not noise.is_white:
-        spectrum[COLOUR] *= COLOUR_CAUTION[size]
+        spectrum[COLOUR] *= (NEARLY_WHITE_CAUTION if _is_nearly_white(noise) else CAMERA_CAUTION)[size]
     # White noise has little at low frequencies.
     last = size + 1 == len(noise.spectra) or (noise.is_white and (size or quick))
     half = None if last else halved(planes)

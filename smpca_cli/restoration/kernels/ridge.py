@@ -108,7 +108,9 @@ def _solve(signal: Array, columns: Array, k: float, upper: Array, lower: Array, 
 
 
 @kernel
-def combine_groups(noisy: Array, pilots: Array, groups: Array, side: int, ridge: Array, taper: Array, every: int) -> Array:
+def combine_groups(
+    noisy: Array, pilots: Array, groups: Array, side: int, ridge: Array, taper: Array, every: int
+) -> Array:
     """Filter one (1, height, width) plane. `ridge` is k for each group.
 
     It takes one group in `every`, and the rows of groups take turns at the `pilots`.

@@ -130,6 +130,9 @@ def floor_of(blocks: Blocks, most_bands: int = 6, middle: tuple[float, float] = 
     telling = (FREQUENCY > 1.5) & (spectrum >= 0.03 * (spectrum @ RINGS[:, 1:2]))
     weights = np.square(spectrum / blocks.mean_energy) * telling
     gains = (floors / spectrum * weights).sum(axis=-1) / weights.sum(axis=-1)
+    # Small bright things, such as stars, leave a band no quiet block, but spare its finest frequencies.
+    finest = telling & (0.72 * (FREQUENCY * telling).max(axis=1, keepdims=True) <= FREQUENCY)
+    gains = np.minimum(gains, 1.3 * (floors / spectrum * finest).sum(axis=-1) / finest.sum(axis=-1))
     typical = np.exp(counts @ np.log(gains) / counts.sum())
     levels = np.array([blocks.brightness.ravel()[chosen].mean() for chosen in quiet])
     return Floor(spectrum * typical[:, None], Gain(levels, (gains / typical).T), np.concatenate(quiet))

@@ -29,6 +29,7 @@ class QuietCells:
     guess: Array
     spread: Array  # of the neighbours
     squares: Array  # of the cell less the guess
+    counts: bool
 
     def of_blocks(self, values: Array) -> Array:
         """For each cell, the value of the block that is centred nearest to it."""
@@ -38,17 +39,19 @@ class QuietCells:
     def residual(self, gains: Array) -> float:
         """The mean square over the gain, where the neighbours agree best."""
         spread = self.spread / gains
-        return float(np.mean((self.squares / gains)[spread <= quantiles(spread, 0.15)[0]]))
+        squares = (self.squares / gains)[spread <= quantiles(spread, 0.15)[0]]
+        # Lone cells are full stops, and no noise, unless they are photons.
+        return float((squares if self.counts else np.minimum(squares, 5 * quantiles(squares, 0.9)[0])).mean())
 
 
-def quiet_cells(plane: Array, unmeasured: Array | None) -> QuietCells:
+def quiet_cells(plane: Array, unmeasured: Array | None, counts: bool) -> QuietCells:
     """`plane` is (1, height, width)."""
     pixels = np.arange(0, plane.size, (plane.size // SAMPLED_CELLS) | 1)
     if unmeasured is not None and not (hidden := unmeasured.ravel()[pixels]).all():
         pixels = pixels[~hidden]
     rows, columns = np.divmod(pixels, plane.shape[2])
     guess, spread = surroundings(plane)[:2, 0, rows, columns]
-    return QuietCells(rows, columns, guess, spread, np.square(plane.ravel()[pixels] - guess))
+    return QuietCells(rows, columns, guess, spread, np.square(plane.ravel()[pixels] - guess), counts)
 
 
 def expected_residual(spectrum: Array) -> float:

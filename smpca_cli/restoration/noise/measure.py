@@ -9,7 +9,7 @@ from smpca_cli.restoration.noise import doubt
 from smpca_cli.restoration.noise.blocks import TINY, Blocks, blocks_of, colour_blocks_of, floor_of
 from smpca_cli.restoration.noise.cells import WHITE_RESIDUAL, QuietCells, quiet_cells
 from smpca_cli.restoration.noise.description import BRIGHTNESS, COLOUR, FAINTEST, Gain, Noise, white_noise
-from smpca_cli.restoration.noise.level import white_level
+from smpca_cli.restoration.noise.level import Level, white_level
 from smpca_cli.restoration.noise.spectrum import RINGS, at_half_size, levelled
 from smpca_cli.restoration.noise.values import is_drawing
 from smpca_cli.restoration.planes import halved
@@ -86,16 +86,25 @@ def _white_part(blocks: Blocks, cells: QuietCells, gain: Gain, sizes: int) -> tu
     return noise, white > 0.8 * level.variance and level.flatness > 0.75
 
 
-def _coloured_trust(blocks: Blocks, found: Array, white: float, gains: Array) -> float:
+def _beyond_colour(blocks: Blocks, found: Array, gains: Array) -> float:
+    """From 0, where what brightness has more than colour is texture, to 1, where it is a camera's noise."""
+    middle, uneven = found @ RINGS[:, 2], doubt.unevenness(blocks, BRIGHTNESS, 2.9, found, 0, gains)
+    return max(
+        doubt.ramp(float(middle[0] / middle[1:].mean()), 2.5, 4.5),
+        doubt.ramp(uneven, 0.9, 0.5) * (middle[0] > 2 * middle[1:].mean()),
+    )
+
+
+def _coloured_trust(blocks: Blocks, cells: QuietCells, found: Array, level: Level, gains: Array) -> float:
     """No picture has an even floor of fine colour, however much texture it has."""
-    if len(found) == 1:
-        return 0.0
-    middle = found @ RINGS[:, 1]
+    middle, white = found @ RINGS[:, 1], level.variance * doubt.ramp(level.flatness, 0.35, 0.6)
     if middle[1:].min() < max(2 * white, FAINTEST_COLOUR):
         return 0.0
-    uneven = doubt.unevenness(blocks, COLOUR, 0.9, found, white, np.sqrt(gains))
+    uneven = doubt.unevenness(blocks, COLOUR, 0.9, found, white, gains)
     # Coloured texture can be fairly even too, but it has far more brightness than colour.
-    return doubt.ramp(uneven - 0.3 * doubt.ramp(middle[1:].min() / middle[0], 0.2, 0.45), 0.45, 0.3)
+    even = doubt.ramp(uneven - 0.3 * doubt.ramp(middle[1:].min() / middle[0], 0.2, 0.45), 0.45, 0.3)
+    # Coloured print is even too. Strong texture alone makes noise look a little absent.
+    return even and even * doubt.ramp(doubt.absence(blocks, cells, gains, found[0]), 2.6, 1.8)
 
 
 def _with_room(planes: Array, unmeasured: Array | None) -> tuple[Array, Array | None]:
@@ -106,21 +115,27 @@ def _with_room(planes: Array, unmeasured: Array | None) -> tuple[Array, Array | 
     return lines[:, : lines.shape[1] // 8 * 8].reshape(len(planes), 8, -1).copy(), None
 
 
-def measure(planes: Array, unmeasured: Array | None, sizes: int) -> Measurement:
+def measure(planes: Array, unmeasured: Array | None, sizes: int, counts: bool = False) -> Measurement:
     """`planes` are opponent channels with a range of about 1."""
     channels, nothing = len(planes), white_noise(0, len(planes))
     if planes[0].size < 128:
         return Measurement(nothing, nothing, 1.0)
     planes, unmeasured = _with_room(planes, unmeasured)
-    blocks, cells = blocks_of(planes, unmeasured), quiet_cells(planes[:1], unmeasured)
+    blocks, cells = blocks_of(planes, unmeasured), quiet_cells(planes[:1], unmeasured, counts)
     floor, enough = floor_of(blocks), doubt.ramp(blocks.usable.sum(), *FEW_BLOCKS)
-    # Where the colour's noise is white, it shows the gain free of the texture that brightness has.
-    in_colour = channels > 1 and (level := white_level(blocks)).flatness > 0.75 and level.variance > FAINTEST
-    gain = _gain(floor.gain.levels, floor.gain.factors[COLOUR if in_colour else BRIGHTNESS].mean(axis=0), blocks)
+    found, gain = floor.spectrum, _gain(floor.gain.levels, floor.gain.factors[0], blocks)
+    coloured = independent = 0.0
+    if channels > 1:
+        level, colour_gain = white_level(blocks), _gain(floor.gain.levels, floor.gain.factors[1:].mean(axis=0), blocks)
+        gains = colour_gain.at(blocks.brightness)[0]
+        coloured = enough * _coloured_trust(blocks, cells, found, level, gains)
+        independent = coloured and coloured * (1 - _beyond_colour(blocks, found, gains))
+        # Where the channels' noise is independent, colour shows the gain free of the texture that brightness has.
+        if (level.flatness > 0.75 and level.variance > FAINTEST) or independent > 0.5:
+            gain = colour_gain
     gains = gain.at(blocks.brightness)[0]
     certain, is_flat = _white_part(blocks, cells, gain, sizes)
-    found, white = floor.spectrum, float(certain.spectra[0, 0, 0])
-    coloured = enough * _coloured_trust(blocks, found, white, gains)
+    white = float(certain.spectra[0, 0, 0])
     plainly_white = is_flat and certain.variance > FAINTEST
     # White noise hides how uneven the texture under it is.
     uneven = doubt.unevenness(blocks, BRIGHTNESS, 2.9, found, white, gains) + 0.45 * plainly_white
@@ -145,7 +160,7 @@ def measure(planes: Array, unmeasured: Array | None, sizes: int) -> Measurement:
         # Noise that shows in colour is in brightness too, as far as that has room for it.
         shared = np.minimum(levelled(found[1:].mean(axis=0), COLOUR_BENDS[1]), found[0])
         least = least + coloured * np.maximum(_all_sizes(shared[None] + TINY, [], sizes)[:, 0] - least, 0)
-        spectrum[0] = np.maximum(spectrum[0], least[0])
+        spectrum[0] = least[0] + (1 - independent) * np.maximum(spectrum[0] - least[0], 0)
     # Cameras smooth their colour noise, which evens it out.
     gain = Gain(gain.levels, gain.factors ** np.array([1, 0.5, 0.5])[:channels, None])
     measured = Noise(_all_sizes(spectrum, colours, sizes) + np.float32(TINY), gain, certain.mean_gain)

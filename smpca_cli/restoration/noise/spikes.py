@@ -19,6 +19,7 @@ from smpca_cli.restoration.noise.values import is_drawing
 HEAVY = 3.5  # in deviations: Gaussian noise passes it in one cell of 2000
 DENSE_SHARE, SPARSE_SHARE = 0.003, 2e-4  # of cells, from which heavy tails and lone spikes are believed
 ALONE = 6  # how many times the deviation of its 9 x 9 surroundings a lone spike is
+PRINT, SPECKLED_PRINT = 0.12, 0.55  # isolations under which the far cells are, or include, strokes
 FAINTEST_SPIKE = 0.08  # of the range
 SAMPLED_CELLS, BANDS, FEW_PIXELS = 24_000, 6, 2500
 _FINE = ((FREQUENCY > 5) / np.sum(FREQUENCY > 5)).astype(np.float32)
@@ -32,6 +33,7 @@ class Spikes:
     share: float
     size: float  # the median residual
     deviations: Array  # (channel, 2, band): some levels, and the residuals' ordinary deviation at each
+    sure_values: tuple[float, ...]  # any cell with one of these is a spike
 
 
 def _lone_spikes(planes: Array, guess: Array, inner: Array, _: Array, outer: Array) -> tuple[Array, Array, float]:
@@ -53,6 +55,21 @@ def _lone_spikes(planes: Array, guess: Array, inner: Array, _: Array, outer: Arr
     chances = int(np.count_nonzero(bars < quantiles(own, 0.5)[0]))
     where = np.unravel_index(lone, planes.shape)
     return planes[where], planes[where] - guess[where], len(cells) / max(chances, len(cells))
+
+
+def _isolation(planes: Array, pixels: Array, residual: Array, far: Array) -> float:
+    """The share of the far cells' energy in cells that no neighbour follows even halfway. Strokes have none."""
+    channels, places = (index[:: far.sum() // 500 + 1] for index in np.nonzero(far))
+    jumps, cells, width = residual[channels, places], planes.reshape(len(planes), -1), planes.shape[2]
+    around = np.array([-width - 1, -width, 1 - width, -1, 1, width - 1, width, width + 1])[:, None] + pixels[places]
+    gaps = (cells[channels, pixels[places]] - cells[channels, around % cells.shape[1]]) * jumps
+    return float(np.square(jumps) @ (gaps.min(axis=0) > np.square(jumps) / 2) / (jumps @ jumps + TINY))
+
+
+def _falls_at_random(marked: Array, quiet: Array, sizes: Array) -> bool:
+    """Whether some cells stand out in quiet places about as often as they occur at all."""
+    seen = np.count_nonzero(marked & quiet & (sizes > FAINTEST_SPIKE / 2))
+    return bool(seen >= 3 and marked.mean() < min(2 * seen / quiet.sum(), 0.15))
 
 
 def _is_shot_noise(planes: Array, floor: float, size: float) -> bool:
@@ -95,7 +112,13 @@ def census(planes: Array, unmeasured: Array | None, bounds: tuple[float, float])
         share = heavy.sum() / among.sum()
         dense = share > 0.022 + 0.3 / np.sqrt(among.sum()) and level_of(planes, unmeasured).flatness > 0.8
     dense = dense and quantiles(sizes[heavy], 0.5)[0] > FAINTEST_SPIKE / 2
-    if dense:
+    many = dense
+    if dense and (isolation := _isolation(planes, pixels, residual, sizes > 2.5 * usual)) < SPECKLED_PRINT:
+        # Taming would take thin strokes. Spikes touch each other too where they are many, but then all is white.
+        bold = isolation < PRINT or quantiles(sizes[heavy], 0.5)[0] > max(0.3, 6 * float(tables[:, 1].min()))
+        if bold and (isolation < PRINT / 3 or level_of(planes[:1], unmeasured).flatness < 0.85):
+            dense, many = False, isolation > PRINT
+    if many:
         channels, places = np.nonzero(heavy)
         values, jumps = planes.reshape(len(planes), -1)[channels, pixels[places]], residual[heavy]
     else:
@@ -109,7 +132,9 @@ def census(planes: Array, unmeasured: Array | None, bounds: tuple[float, float])
     # A camera clips before it smooths and bends its values. Its noise is correlated, and its tails are slight.
     stuck = np.mean((values <= bounds[0]) | (values >= bounds[1])) > 0.9
     censored = stuck or share > 0.04 or level_of(planes.mean(axis=0, keepdims=True), unmeasured).flatness > 0.7
-    return Census(Spikes(dense, bool(censored), bool(stuck), float(share), size, tables))
+    sampled = planes.reshape(len(planes), -1)[:, pixels]
+    sure = tuple(bound for bound in bounds if _falls_at_random(sampled == bound, quiet, sizes))
+    return Census(Spikes(dense, bool(censored), bool(stuck), float(share), size, tables, sure))
 
 
 def despeckled(planes: Array, spikes: Spikes) -> Array:
@@ -118,12 +143,12 @@ def despeckled(planes: Array, spikes: Spikes) -> Array:
     # Two spikes may touch. The end of a stroke has one like neighbour too, but more beyond it.
     detail = np.minimum(inner, trimmed + 2 * outer)
     squares, bar = np.square(planes - guess), np.float32(2 * np.log(8 / max(spikes.share, 1e-5)))
-    result = planes.copy()
+    result = np.where(np.isin(planes, spikes.sure_values), guess, planes)
     for channel, (levels, deviations) in enumerate(spikes.deviations):
         rows, columns = np.nonzero(squares[channel] > bar * (detail[channel] + deviations.min() ** 2))
         far = channel, rows, columns
         outlying = squares[far] > bar * (detail[far] + np.interp(guess[far], levels, deviations) ** 2)
-        result[far] = np.where(outlying, guess[far], planes[far])
+        result[far] = np.where(outlying, guess[far], result[far])
     return result
 
 

@@ -20,6 +20,10 @@ class Range:
     bounded: bool = False
 
     @property
+    def is_unchanged(self) -> bool:
+        return (self.offset, self.unit) == (0, 1)
+
+    @property
     def bounds(self) -> tuple[float, float]:
         if not self.bounded:
             return -np.inf, np.inf
@@ -29,7 +33,7 @@ class Range:
     def normalised(self, cells: Array) -> Array:
         """A float32 copy."""
         result = np.empty(cells.shape, np.float32)
-        if (self.offset, self.unit) == (0, 1) and self.bounded:
+        if self.is_unchanged and self.bounded:
             result[...] = cells
             return result
         with np.errstate(over="ignore"):

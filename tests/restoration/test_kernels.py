@@ -1,0 +1,247 @@
+"""Each kernel beside a short NumPy version of it."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import ROOT
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage, stats
+
+from smpca_cli.restoration.filters.groups import TAPER
+from smpca_cli.restoration.kernels import cosines, groups, law, neighbours, patches, planes, ridge, search, tails
+from smpca_cli.restoration.noise import spectrum
+from smpca_cli.restoration.noise.description import OPPONENTS
+
+SIDE, EDGE = 16, 8
+
+
+def cells(*shape, seed=0):
+    return np.random.default_rng(seed).random(shape, dtype=np.float32)
+
+
+def close(actual, expected, tolerance=2e-5):
+    np.testing.assert_allclose(actual, expected, atol=tolerance, rtol=1e-4)
+
+
+def blocks(image):
+    return sliding_window_view(image, (8, 8), axis=(-2, -1))
+
+
+def matches(image, count):
+    rows, columns = ((size - 2 * EDGE) // 4 - 1 for size in image.shape[1:])
+    return search.similar_patches(image, np.zeros((SIDE, SIDE), "f4"), np.ones((rows, columns), "f4"), count)
+
+
+def corners(found, row, column):
+    downs, acrosses = np.divmod(found[row, column], SIDE)
+    return 4 * row + downs, 4 * column + acrosses
+
+
+def average(shape, parts):
+    """Of (downs, acrosses, patches, weight) under the taper."""
+    sums, weights = np.zeros((2, *shape))
+    for downs, acrosses, values, weight in parts:
+        for down, across, patch in zip(downs, acrosses, values, strict=True):
+            sums[down : down + 8, across : across + 8] += weight * np.outer(TAPER, TAPER) * patch
+            weights[down : down + 8, across : across + 8] += weight * np.outer(TAPER, TAPER)
+    return sums[EDGE:-EDGE, EDGE:-EDGE] / weights[EDGE:-EDGE, EDGE:-EDGE]
+
+
+def test_block_cosines():
+    image = cells(2, 21, 30)
+    expected = fft.dctn(blocks(image)[:, ::4, ::4], axes=(-2, -1), norm="ortho")
+    close(cosines.block_cosines(image, 4), expected.mT.reshape(2, 4, 6, 64))
+
+
+def test_the_search_finds_the_nearest_patches_in_order():
+    image = cells(1, 44, 48)
+    found, everywhere = matches(image, 16), blocks(image[0])
+    for row, column in np.ndindex(found.shape[:2]):
+        distances = np.full(everywhere.shape[:2], np.inf)
+        inside = np.s_[EDGE:-EDGE, EDGE:-EDGE]
+        distances[inside] = np.square(everywhere[inside] - everywhere[EDGE + 4 * row, EDGE + 4 * column]).sum((2, 3))
+        nearest = np.sort(distances[4 * row : 4 * row + SIDE, 4 * column : 4 * column + SIDE], axis=None)[:16]
+        np.testing.assert_allclose(distances[corners(found, row, column)], nearest, rtol=1e-3)
+
+
+def test_the_search_settles_ties_on_a_flat_picture():
+    found = matches(np.zeros((1, 40, 40), "f4"), 32)
+    assert (found[..., 0] == EDGE * (SIDE + 1)).all()
+    assert all(len(set(group)) == 32 for group in found.reshape(-1, 32))
+
+
+@pytest.mark.parametrize("wiener", [False, True])
+def test_groups_are_shrunk_with_their_exact_variances(wiener):
+    image, pilot = cells(1, 40, 40), cells(1, 40, 40, seed=1)
+    found, variances = matches(image, 4), 0.1 + 0.1 * cells(1, 64)
+    gain, correlation = 0.5 + cells(1, 5, 5), spectrum.overlap_correlation(np.ones(64), 8)
+    haar = np.array([[1, 1, 1, 1], [2**0.5, -(2**0.5), 0, 0], [1, 1, -1, -1], [0, 0, 2**0.5, -(2**0.5)]]) / 2
+
+    def cores(picture, place):
+        return haar @ fft.dctn(blocks(picture[0])[place], axes=(1, 2), norm="ortho").mT.reshape(4, 64)
+
+    parts = []
+    for row, column in np.ndindex(5, 5):
+        place = corners(found, row, column)
+        shared = np.pad(correlation, ((0, 9), (0, 9), (0, 0)))[tuple(np.abs(p - p[:, None]) for p in place)]
+        factors = np.maximum(np.einsum("jp,pqk,jq->jk", haar, shared, haar), 0.02)
+        noise, values, signal = (
+            factors * variances * gain[0, row, column],
+            cores(image, place),
+            cores(pilot, place) ** 2,
+        )
+        shares = signal / (signal + noise) if wiener else 1.0 * (values**2 > noise)
+        weight, shares[0, 0] = 1 / ((shares**2 * factors * variances).sum() + variances[0, 0]), 1
+        back = fft.idctn((haar.T @ (shares * values)).reshape(4, 8, 8).mT, axes=(1, 2), norm="ortho")
+        parts.append((*place, back, weight))
+    given = pilot if wiener else np.zeros((0, 0, 0), "f4")
+    result = groups.shrink_groups(image, given, found, SIDE, variances, correlation[None], gain, TAPER)
+    close(result[0, EDGE:-EDGE, EDGE:-EDGE], average((40, 40), parts), 1e-4)
+
+
+@pytest.mark.parametrize("width", [0, 0.8])
+def test_the_spectrum_predicts_overlaps_and_smaller_sizes(width):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((1, 600, 600)), (0, width, width))
+    cores = cosines.block_cosines(noise.astype("f4"), 2)[0]
+    found = np.square(cores).mean(axis=(0, 1))
+    measured = (cores[1:, 2:] * cores[:-1, :-2]).mean(axis=(0, 1)) / found
+    close(spectrum.overlap_correlation(found, 8)[2, 4][:36], measured[:36], 0.12)
+    half = noise.reshape(1, 300, 2, 300, 2).mean(axis=(2, 4)).astype("f4")
+    measured = np.square(cosines.block_cosines(half, 2)[0]).mean(axis=(0, 1))
+    np.testing.assert_allclose(spectrum.at_half_size(found) @ spectrum.RINGS, measured @ spectrum.RINGS, rtol=0.15)
+
+
+def test_ridge_groups():
+    image, pilots = cells(1, 40, 40), cells(2, 40, 40, seed=1)
+    found, penalties, parts = matches(image, 64), 1 + cells(5, 5), []
+    for row, column in np.ndindex(5, 5):
+        if (row + column) % 2 == 0:
+            place, k = corners(found, row, column), penalties[row, column]
+            x, y = (blocks(picture)[place].reshape(64, 64).astype(float) for picture in (pilots[row % 2], image[0]))
+            system = (x - x.mean(axis=0)) @ (x - x.mean(axis=0)).T + k * np.eye(64)
+            freedom = np.sum(1 - k / np.diag(np.linalg.cholesky(system)) ** 2)
+            kept = y - k * np.linalg.solve(system, y - y.mean(axis=0))
+            parts.append((*place, kept.reshape(64, 8, 8), 1 / (freedom + 0.5)))
+    result = ridge.combine_groups(image, pilots, found, SIDE, penalties, TAPER, 2)
+    close(result[0, EDGE:-EDGE, EDGE:-EDGE], average((40, 40), parts), 1e-4)
+
+
+@pytest.mark.parametrize("shape", [(6, 9), (7, 4), (1, 1)])
+def test_plane_kernels(shape):
+    image = cells(3, *shape)
+    rotated, soft, doubled = image.copy(), image.copy(), np.zeros_like(image)
+    planes.rotate_colours(rotated, OPPONENTS)
+    close(rotated, np.tensordot(OPPONENTS, image, 1))
+    planes.soften(soft)
+    close(soft, ndimage.convolve(image, np.outer([1, 2, 1], [1, 2, 1])[None] / 16, mode="nearest"))
+    even = np.pad(image, ((0, 0), (0, shape[0] % 2), (0, shape[1] % 2)), "edge")
+    half = np.zeros_like(even[:, ::2, ::2])
+    planes.add_halved(half, image, 2.0)
+    close(half, 2 * even.reshape(3, half.shape[1], 2, -1, 2).mean(axis=(2, 4)))
+    planes.add_doubled(doubled, half)
+    close(doubled, ndimage.zoom(half, (1, 2, 2), order=1, mode="nearest", grid_mode=True)[:, : shape[0], : shape[1]])
+
+
+@pytest.mark.parametrize("side", [4, 8, 10, 18])
+def test_gather_and_scatter(side):
+    image, places = cells(2, 30, 25), [(0, 0), (30 - side, 25 - side), (3, 2)]
+    flat, sums, expected = np.array([25 * y + x for y, x in places]), np.zeros_like(image), np.zeros_like(image)
+    taken = patches.gather(image, flat, side)
+    close(taken, [image[:, y : y + side, x : x + side].ravel() for y, x in places])
+    patches.scatter(sums, flat, taken, side)
+    for y, x in places:
+        expected[:, y : y + side, x : x + side] += image[:, y : y + side, x : x + side]
+    close(sums, expected)
+
+
+def test_mixture_kernels():
+    cores, (first, second) = cells(9, 14), np.triu_indices(11)
+    expected = np.column_stack([cores[:, first] * cores[:, second], cores[:, :11], np.ones(9)])
+    close(patches.monomials(cores, 11), expected)
+    means, directions, gains, labels = cells(2, 14), cells(2, 3, 14), cells(2, 3), np.arange(9) % 2
+    gains[1, 2] = 0
+    along = np.einsum("pre,pe->pr", directions[labels], cores - means[labels]) * gains[labels]
+    patches.shrink_cores(cores, labels, np.argsort(labels), means, directions, gains)
+    close(cores, means[labels] + np.einsum("pr,pre->pe", along, directions[labels]))
+
+
+def test_neighbour_kernels():
+    image = cells(2, 9, 13)
+    windows = sliding_window_view(np.pad(image, ((0, 0), (2, 2), (2, 2)), "reflect"), (5, 5), axis=(1, 2))
+    ring = np.abs(np.indices((5, 5)) - 2).max(axis=0)
+    guess = np.median(windows[..., [1, 3, 2, 2], [2, 2, 1, 3]], axis=-1)
+    inner, outer = (np.sort(np.square(windows[..., ring == step] - guess[..., None])) for step in (1, 2))
+    expected = [guess, inner.mean(axis=-1), inner[..., :-1].mean(axis=-1), outer.mean(axis=-1)]
+    close(neighbours.surroundings(neighbours.bordered(image, 2))[..., :13], expected)
+    up, down, left, right, own = (
+        windows[0, ..., y : y + 3, x : x + 3] for y, x in ((0, 1), (2, 1), (1, 0), (1, 2), (1, 1))
+    )
+    detail = (up - down) ** 2 + (left - right) ** 2 + (up + down + left + right - 4 * own) ** 2
+    close(neighbours.slope_and_bend(neighbours.bordered(image[:1], 2))[:, :13], detail.mean(axis=(2, 3)))
+
+
+def test_tails_by_brightness():
+    bright = np.arange(200) >= 100
+    image = (0.2 + 0.5 * bright + (0.01 + 0.02 * bright) * np.random.default_rng(0).normal(size=(1, 60, 200))).astype(
+        "f4"
+    )
+    maps = neighbours.surroundings(neighbours.bordered(image, 2))
+    tables, (residual, usual, spread, limit) = tails.by_brightness(image, maps, np.arange(image.size), 2, 0.001)
+    guess, inner, _, outer = maps[..., :200].reshape(4, 1, -1)
+    close(residual, image.ravel() - guess)
+    close(spread, (inner + outer) / 2)
+    for band, own in enumerate((guess < 0.45, guess >= 0.45)):
+        expected = [guess[own].mean(), np.median(np.abs(residual[own])) / 0.6745]
+        assert tables[0, :, band] == pytest.approx(expected, rel=0.06)
+        assert np.median(usual[own]) == tables[0, 1, band]
+    assert np.mean((spread <= limit)[guess < 0.45]) == pytest.approx(0.25, abs=0.03)
+
+
+def test_the_law_is_recovered_from_censored_cells():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=60_000) * np.where(rng.random(60_000) < 0.2, 0.4, 0.05)
+    sides, found = (np.sign(noise) * (np.abs(noise) > 0.5)).astype("f4"), np.array([0.01, 0.05, 0.1, 1e-6, 0], "f4")
+    law.improve_law(noise.clip(-0.5, 0.5).astype("f4"), sides, np.ones(60_000, "f4"), found, 60)
+    assert found[:3] == pytest.approx([0.05**2, 0.4**2, 0.2], rel=0.06)
+
+
+def test_taming_is_score_over_information():
+    image, guess, detail = (1.2 * cells(2, 500) - 0.1).clip(0, 1), 0.2 + 0.6 * cells(2, 500, seed=1), cells(500, seed=2)
+    variances = np.array([0.01, 0.2])[:, None, None] + 0.01 * detail
+    residual, side, priors = image - guess, (image == 1) * 1.0 - (image == 0), np.array([0.7, 0.2])[:, None, None]
+    cut = stats.norm(scale=np.sqrt(variances))
+    chances = priors * np.where(side, cut.sf(side * residual), cut.pdf(residual))
+    scores = np.where(side, side * cut.pdf(residual) / cut.sf(side * residual), residual / variances)
+    score = (chances * scores).sum(axis=0) / (chances.sum(axis=0) + 0.05 * np.abs(side))
+    expected = guess + score * variances[0] / np.mean(score**2 * variances[0])
+    given = np.array([0.01, 0.2, 0.2, 0.1, 0.01], "f4")
+    close(law.tame(image, guess, detail, np.ones(500, "f4"), 0.0, 1.0, given), expected, 0.01)
+
+
+HALVE = """
+import numpy as np
+from smpca_cli.restoration.notices import hearing_of_compiling
+from smpca_cli.restoration.planes import halved
+with hearing_of_compiling(print):
+    print(halved(np.ones((1, 2, 2), np.float32)).item())
+"""
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_compiling_is_announced_and_needs_no_writable_place(tmp_path, writable):
+    shutil.copytree(ROOT / "smpca_cli", tmp_path / "smpca_cli", ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in the way stops even root from making the folder.
+    blocked = tmp_path / "smpca_cli/restoration/kernels/__pycache__"
+    blocked.touch()
+    places = {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": tmp_path if writable else blocked}
+    options = {"cwd": tmp_path, "env": os.environ | {name: str(path) for name, path in places.items()}, "text": True}
+    first = subprocess.check_output([sys.executable, "-c", HALVE], **options)
+    assert first.startswith("Compiling")
+    assert first.endswith("1.0\n")
+    assert ("NUMBA_CACHE_DIR" in first) != writable
+    if writable:
+        assert subprocess.check_output([sys.executable, "-c", HALVE], **options) == "1.0\n"

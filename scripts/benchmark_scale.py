@@ -1,4 +1,4 @@
-"""Time and peak memory past the budget, a 12-megapixel photograph, and the bytes that a cluster moves."""
+"""Time and peak memory past the budget, large photographs, and the bytes that a cluster moves."""
 
 import pickle
 import sys
@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from common import face_files, face_folder, print_heading, print_row, save_folder, watched
+from common import decibels, face_files, face_folder, print_heading, print_row, watched
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 from skimage import data
 
-from smpca_cli import SMPCA, contaminate, load_images, psnr
+from smpca_cli import SMPCA, contaminate, load_images
 from smpca_cli.algebra.runners import Inline
 from smpca_cli.algebra.samples import Samples
 from smpca_cli.machine.cluster import LARGEST_TASK
@@ -58,12 +59,23 @@ def commands(scratch: Path) -> None:
 
 
 def photograph(scratch: Path) -> None:
-    print_heading("`denoise`, 3000 x 4000 colour", "seconds", "peak MB", "PSNR in", "PSNR out")
-    tile = np.asarray(Image.fromarray(data.coffee()).resize((1000, 750), Image.Resampling.LANCZOS))
-    clean = np.tile(tile, (4, 4, 1))[..., None] / np.float32(255)
-    noisy = contaminate(clean)
-    _, taken, peak = watched("denoise", save_folder(scratch / "photo", noisy), "-o", scratch / "cleaned")
-    print_row(["", taken, round(peak), psnr(clean, noisy), psnr(clean, load_images(scratch / "cleaned"))])
+    print_heading("`denoise`, megapixels", "noise", "seconds", "seconds a megapixel", "peak MB", "PSNR in", "PSNR out")
+    clean = np.asarray(Image.fromarray(data.coffee()).resize((1250, 1000), Image.Resampling.LANCZOS)) / np.float32(255)
+    noise = gaussian_filter(np.random.default_rng(0).standard_normal(clean.shape), (0.7, 0.7, 0))
+    kinds = {"correlated": clean + 0.04 * noise / noise.std(), "with spikes": contaminate(clean, sample_axis=None)}
+    for kind, repeats in (
+        ("correlated", (1, 1)),
+        ("correlated", (2, 5)),
+        ("correlated", (8, 5)),
+        ("with spikes", (2, 5)),
+    ):
+        noisy, size = np.rint(kinds[kind].clip(0, 1) * 255).astype(np.uint8), 1.25 * np.prod(repeats)
+        Image.fromarray(np.tile(noisy, (*repeats, 1))).save(scratch / "a.png", compress_level=1)
+        _, taken, peak = watched("denoise", scratch / "a.png", "-o", scratch / "out", "--force", "--max-memory", "2GB")
+        result = np.asarray(Image.open(scratch / "out" / "a.png"))[:1000, :1250]
+        print_row(
+            [f"{size:g}", kind, taken, taken / size, round(peak), *(decibels(clean, x / 255) for x in (noisy, result))]
+        )
 
 
 class Weighing(Inline):

@@ -1,9 +1,11 @@
 """Each speed ratio beside its peer, in one run. Peers that are not installed are left out.
 
-Name the parts to run (simulation, denoise, fit, ssim, commands); all run by default.
+Name the parts to run (simulation, fit, ssim, faces, photographs, start, commands); all run by default.
+With SMPCA_EARLIER set to a checkout of an earlier release, `faces` runs beside that too.
 """
 
 import json
+import os
 import sys
 import tempfile
 import warnings
@@ -11,10 +13,12 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
-from common import face_files, face_folder, print_heading, print_row, save_folder, seconds, smpca, watched
+from common import data_folder, face_files, face_folder, print_heading, print_row, save_folder, seconds, smpca, watched
 from compare_denoisers import bm3d_told
+from PIL import Image
 from skimage.metrics import structural_similarity
 
 from smpca_cli import MPCA, ROMPCA, SMPCA, TPCALp, contaminate, load_images, ssim
@@ -26,7 +30,7 @@ RANKS, TOL = (20, 15, 3), 1e-6
 
 
 def ratio_row(job: str, ours: float, peer: str, theirs: float, faster: bool = True) -> None:
-    ratio = f"{theirs / ours:.0f} x faster" if faster else f"{ours / theirs:.2f} x its time"
+    ratio = f"{theirs / ours:.3g} x as fast" if faster else f"{ours / theirs:.2f} x its time"
     print_row([job, f"{ours:.3g}", peer, f"{theirs:.3g}", ratio])
 
 
@@ -38,16 +42,6 @@ def tucker_peers(faces: np.ndarray) -> Iterator[tuple[str, Callable[[], object]]
         for svd in ("randomized_svd", "truncated_svd"):
             settings = {"modes": [0, 1, 2], "tol": TOL, "svd": svd, "random_state": 0}
             yield f"TensorLy `partial_tucker`, {svd}", partial(partial_tucker, centred, list(RANKS), **settings)
-    with suppress(ImportError):
-        from kale.embed.factorization import MPCA as KaleMPCA
-
-        yield "PyKale MPCA, its defaults", partial(KaleMPCA().fit, np.moveaxis(faces, -1, 0))
-    with suppress(ImportError):
-        import pyttb
-
-        # Its Tucker cannot leave a mode alone, so the samples get full rank.
-        ranks = [*RANKS, faces.shape[-1]]
-        yield "pyttb `tucker_als`", lambda: pyttb.tucker_als(pyttb.tensor(centred), ranks, stoptol=TOL, printitn=0)
 
 
 def product_flops(shape: tuple[int, ...], sweeps: int) -> float:
@@ -85,23 +79,57 @@ def simulation_ratios() -> None:
         ratio_row(f"{name}, the same, slowest of 6", slowest, "our MPCA", plain, faster=False)
 
 
-def denoise_ratios(scratch: Path) -> None:
+def in_turns(*jobs: Callable[[], object], rounds: int = 3) -> np.ndarray:
+    """Median seconds. Taking turns shows each job the same load on the machine."""
+    return np.median([[seconds(job) for job in jobs] for _ in range(rounds)], axis=0)
+
+
+def face_ratios(scratch: Path) -> None:
     noisy = contaminate(load_images(face_files()[:150]))
-    folder, peer = save_folder(scratch / "noisy", noisy), bm3d_told(0.16)
-    for flags, rounds in (([], 3), (["--fast"], 9)):
-        # Taking turns shows both sides the same load on the machine.
-        times = [
-            (
-                seconds(partial(smpca, "denoise", folder, "-o", scratch / f"{rounds}_{number}", *flags)) / 150,
-                seconds(partial(peer, noisy[..., number])) if peer else 0,
-            )
-            for number in range(rounds)
-        ]
-        (ours, theirs), job = np.median(times, axis=0), f"`{' '.join(['denoise', *flags])}`, 150 faces, an image"
-        if peer:
-            ratio_row(job, ours, "BM3D", theirs)
-        else:
-            print_row([job, f"{ours:.3g}", "BM3D is not installed", "", ""])
+    folder, earlier = save_folder(scratch / "noisy", noisy), os.environ.get("SMPCA_EARLIER")
+    for flags in ([], ["--fast"]):
+        command = partial(smpca, "denoise", folder, "-o", scratch / "out", "--force", *flags)
+        peers = {"the earlier release": partial(command, checkout=Path(earlier))} if earlier else {}
+        ours, *theirs = in_turns(command, *peers.values())
+        job = f"`{' '.join(['denoise', *flags])}`, 150 faces"
+        for name, taken in zip(peers, theirs, strict=True):
+            ratio_row(job, ours, name, taken)
+        if told := bm3d_told(0.16):
+            ratio_row(job, ours, "BM3D, 150 times one face", 150 * seconds(partial(told, noisy[..., 0]), 3))
+
+
+def photograph_ratios(scratch: Path) -> None:
+    crops, large = data_folder() / "cc15" / "noisy", scratch / "large"
+    large.mkdir()
+    squares = np.resize([np.asarray(Image.open(path)) for path in sorted(crops.iterdir())], (6, 8, 512, 512, 3))
+    Image.fromarray(np.hstack(np.hstack(squares))).save(large / "a.jpg", quality=98, subsampling=0)
+    for name, folder in {"`cc15`": crops, "12 megapixels": large}.items():
+        command = partial(smpca, "denoise", folder, "-o", scratch / "out", "--force")
+        jobs = (
+            command,
+            partial(command, "--fast"),
+            partial(command, "--jobs", 1),
+            partial(opencv_folder, folder, scratch),
+        )
+        ours, fast, alone, theirs = in_turns(*jobs, rounds=2)
+        ratio_row(f"`denoise`, {name}", ours, "OpenCV's non-local means", theirs, faster=False)
+        ratio_row(f"`denoise`, {name}", ours, "`--jobs 1`", alone)
+        ratio_row(f"`denoise --fast`, {name}", fast, "`denoise`", ours)
+
+
+def opencv_folder(folder: Path, scratch: Path) -> None:
+    import cv2
+
+    for path in sorted(folder.iterdir()):
+        cv2.imwrite(str(scratch / "peer.png"), cv2.fastNlMeansDenoisingColored(cv2.imread(str(path)), None, 6, 6))
+
+
+def start_ratios(scratch: Path) -> None:
+    folder = save_folder(scratch / "one", contaminate(load_images(face_files()[:1])))
+    command = partial(smpca, "denoise", folder, "-o", scratch / "out", "--force")
+    with patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / "compiled")):
+        first, later = seconds(command), seconds(command, 5)
+    ratio_row("`denoise`, one face", later, "the first run, which compiles", first)
 
 
 def ssim_ratio() -> None:
@@ -130,10 +158,15 @@ def whole_commands(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    asked = sys.argv[1:] or ["simulation", "denoise", "fit", "ssim", "commands"]
     with tempfile.TemporaryDirectory() as name:
         print_heading("Job", "seconds", "Peer", "seconds", "Ratio")
         parts = {"simulation": simulation_ratios, "fit": fit_ratios, "ssim": ssim_ratio}
-        parts |= {"denoise": partial(denoise_ratios, Path(name)), "commands": partial(whole_commands, Path(name))}
-        for part in asked:
+        writing = {
+            "faces": face_ratios,
+            "photographs": photograph_ratios,
+            "start": start_ratios,
+            "commands": whole_commands,
+        }
+        parts |= {part: partial(function, Path(name)) for part, function in writing.items()}
+        for part in sys.argv[1:] or parts:
             parts[part]()

@@ -7,7 +7,17 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import NOISE_COLUMNS, NOISE_HEADINGS, face_files, noise_of, print_heading, print_row, save_folder, smpca
+from common import (
+    NOISE_COLUMNS,
+    NOISE_HEADINGS,
+    decibels,
+    face_files,
+    noise_of,
+    print_heading,
+    print_row,
+    save_folder,
+    smpca,
+)
 from compare_denoisers import CLASSICS, best_of, each
 from PIL import Image
 from scipy.ndimage import gaussian_filter
@@ -15,7 +25,7 @@ from skimage import data
 
 from smpca_cli import contaminate, denoise, load_images, psnr
 
-MODES = {"patches": [], "whole image": ["--fast"]}
+MODES = {"`denoise`": [], "`--fast`": ["--fast"]}
 PHOTOGRAPHS = ["astronaut", "coffee", "chelsea", "rocket", "camera", "coins", "brick", "gravel", "grass"]
 
 
@@ -24,6 +34,11 @@ def restored(noisy: np.ndarray, flags: list[str]) -> np.ndarray:
         np.save(source := Path(scratch, "noisy.npy"), noisy.astype(np.float32))
         smpca("denoise", source, "-o", target := Path(scratch, "clean.npy"), *flags)
         return np.load(target)
+
+
+def capped(clean: np.ndarray, results: np.ndarray) -> float:
+    """A picture that comes back unchanged counts as 60 dB."""
+    return float(np.mean([min(decibels(clean[..., n], results[..., n]), 60) for n in range(clean.shape[-1])]))
 
 
 def other_faces() -> None:
@@ -39,7 +54,7 @@ def photographs() -> None:
     for name in PHOTOGRAPHS:
         clean = np.atleast_3d(getattr(data, name)())[:384, :384, :, None] / np.float32(255)
         noisy = [contaminate(clean, **noise_of(column)) for column in columns]
-        cells = [f"{psnr(clean, image):.1f} to {psnr(clean, denoise(image)):.1f}" for image in noisy]
+        cells = [f"{psnr(clean, image):.1f} to {capped(clean, denoise(image)):.1f}" for image in noisy]
         print_row([name, cells[0].split()[-1], *cells[1:]])
 
 
@@ -71,7 +86,7 @@ def other_noise() -> None:
         truth, classic = gray if noisy is gray else clean, ""
         if not kind.startswith("none"):
             classic = psnr(truth, each(best_of(classics, truth[..., :3], noisy[..., :3]), noisy))
-        print_row([kind, psnr(truth, noisy), *(psnr(truth, restored(noisy, f)) for f in MODES.values()), classic])
+        print_row([kind, *(capped(truth, x) for x in (noisy, *(restored(noisy, f) for f in MODES.values()))), classic])
 
 
 def uneven_and_unseen() -> None:

@@ -16,10 +16,23 @@ NOISE_COLUMNS = [(0.05, 0, 1), (0.1, 0, 1), (0.05, 0.2, 3), (0.05, 0.2, 10), (0.
 NOISE_HEADINGS = [", ".join(f"{value:g}" for value in column) for column in NOISE_COLUMNS]
 
 
-def face_folder() -> Path:
+def data_folder() -> Path:
     if not (folder := os.environ.get("SMPCA_TEST_DATA")):
-        sys.exit("Set SMPCA_TEST_DATA to a folder that holds georgia_tech/.")
-    return Path(folder).resolve() / "georgia_tech"
+        sys.exit("Set SMPCA_TEST_DATA to the folder of data sets that docs/architecture.md describes.")
+    return Path(folder).resolve()
+
+
+def face_folder() -> Path:
+    return data_folder() / "georgia_tech"
+
+
+def read(path: Path) -> np.ndarray:
+    """An 8-bit picture as (height, width, channel) on [0, 1]."""
+    return np.atleast_3d(Image.open(path)) / np.float32(255)
+
+
+def decibels(clean: np.ndarray, other: np.ndarray) -> float:
+    return float(-10 * np.log10(np.mean(np.square(clean - np.clip(other, 0, 1))) + 1e-12))
 
 
 def face_files() -> list[Path]:
@@ -48,30 +61,31 @@ def seconds(function: Callable[[], object], repeats: int = 1) -> float:
     return float(np.median(times))
 
 
-def smpca(*arguments: object) -> str:
+def smpca(*arguments: object, checkout: Path | None = None) -> str:
+    """Run a command, of this smpca or of another checkout's."""
     command = [sys.executable, "-m", "smpca_cli", *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    done = subprocess.run(command, capture_output=True, text=True, cwd=checkout)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
 
 
 def watched(*arguments: object) -> tuple[str, float, float]:
-    """Run a command on Linux. Returns its output, its seconds, and its peak resident MB with its workers.
-
-    Mapped pages count.
-    """
+    """Run a command on Linux. Returns its output, its seconds, and its peak resident MB, mapped pages included."""
     import psutil
 
     with tempfile.TemporaryFile("w+") as output:
         start, peak = time.perf_counter(), 0
-        process = psutil.Popen([sys.executable, "-m", "smpca_cli", *map(str, arguments)], stdout=output)
+        process = psutil.Popen(
+            [sys.executable, "-m", "smpca_cli", *map(str, arguments)], stdout=output, stderr=subprocess.DEVNULL
+        )
         while process.poll() is None:
             try:
                 status = Path(f"/proc/{process.pid}/status").read_text()
                 peak = max(peak, 1024 * int(status.split("VmHWM:")[1].split()[0]))
-                if time.perf_counter() - start > 1 and (workers := process.children()):
-                    peak = max(peak, sum(member.memory_full_info().pss for member in (process, *workers)))
             except (psutil.Error, OSError, IndexError):
                 pass  # it has just ended
-            time.sleep(0.25 if time.perf_counter() - start > 3 else 0.05)  # looking takes time from the command
+            time.sleep(0.02)
         if process.returncode:
             sys.exit(f"smpca {arguments} failed")
         output.seek(0)

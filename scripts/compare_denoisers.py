@@ -28,10 +28,7 @@ def median(image: np.ndarray, side: int = 3) -> np.ndarray:
 
 CLASSICS: dict[str, list[Denoiser]] = {
     "median filter": [partial(median, side=side) for side in (3, 5, 7)],
-    "non-local means": [
-        partial(denoise_nl_means, patch_size=5, patch_distance=6, h=0.6 * sigma, sigma=sigma, channel_axis=-1)
-        for sigma in np.geomspace(0.035, 0.4, 10)
-    ],
+    "non-local means": [partial(skimage_means, sigma=sigma) for sigma in np.geomspace(0.035, 0.4, 10)],
     "total variation": [partial(denoise_tv_chambolle, weight=w, channel_axis=-1) for w in np.geomspace(0.02, 0.8, 10)],
 }
 
@@ -46,10 +43,23 @@ def best_of(settings: Sequence[Denoiser], clean: np.ndarray, noisy: np.ndarray) 
 
 def bm3d_told(sigma: float) -> Denoiser | None:
     try:
-        from bm3d import bm3d_rgb
+        from bm3d import bm3d, bm3d_rgb
     except ImportError:
         return None
-    return lambda image: bm3d_rgb(image, sigma)
+    return lambda image: bm3d_rgb(image, sigma) if image.shape[2] == 3 else bm3d(image[..., 0], sigma)[..., None]
+
+
+def opencv_means(image: np.ndarray, strength: float) -> np.ndarray:
+    import cv2
+
+    pixels = np.rint(image.clip(0, 1)[..., ::-1] * 255).astype(np.uint8)
+    if image.shape[2] == 1:
+        return cv2.fastNlMeansDenoising(pixels, None, 255 * strength)[..., None] / 255
+    return cv2.fastNlMeansDenoisingColored(pixels, None, 255 * strength, 255 * strength)[..., ::-1] / 255
+
+
+def skimage_means(image: np.ndarray, sigma: float) -> np.ndarray:
+    return denoise_nl_means(image, 5, 6, 0.6 * sigma, sigma=sigma, channel_axis=-1).reshape(image.shape)
 
 
 def despiked(image: np.ndarray, limit: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """How far a result is from its input, and how much of that survives being written as whole numbers."""
 
 from math import sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,8 @@ def change_of(observed: Array, result: Array, peak: int | None, observed_peak: i
         before, after = (cells[start : start + CELLS_A_PIECE] for cells in (inputs, results))
         before = np.divide(before, observed_peak, dtype=np.float32) if observed_peak else before
         # Whole numbers are on [0, 1], where float32 is exact enough, and several times as quick.
-        before, after = (cells.astype(np.float32 if observed_peak else np.float64) for cells in (before, after))
+        kind: Any = np.float32 if observed_peak else np.float64
+        before, after = before.astype(kind), after.astype(kind)
         difference = before - after if observed_peak else np.nan_to_num(before - after, copy=False)
         removed += float(difference @ difference)
         if peak:

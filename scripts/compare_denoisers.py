@@ -26,6 +26,10 @@ def median(image: np.ndarray, side: int = 3) -> np.ndarray:
     return median_filter(image, (side, side, 1))
 
 
+def skimage_means(image: np.ndarray, sigma: float) -> np.ndarray:
+    return denoise_nl_means(image, 5, 6, 0.6 * sigma, sigma=sigma, channel_axis=-1).reshape(image.shape)
+
+
 CLASSICS: dict[str, list[Denoiser]] = {
     "median filter": [partial(median, side=side) for side in (3, 5, 7)],
     "non-local means": [partial(skimage_means, sigma=sigma) for sigma in np.geomspace(0.035, 0.4, 10)],
@@ -56,10 +60,6 @@ def opencv_means(image: np.ndarray, strength: float) -> np.ndarray:
     if image.shape[2] == 1:
         return cv2.fastNlMeansDenoising(pixels, None, 255 * strength)[..., None] / 255
     return cv2.fastNlMeansDenoisingColored(pixels, None, 255 * strength, 255 * strength)[..., ::-1] / 255
-
-
-def skimage_means(image: np.ndarray, sigma: float) -> np.ndarray:
-    return denoise_nl_means(image, 5, 6, 0.6 * sigma, sigma=sigma, channel_axis=-1).reshape(image.shape)
 
 
 def despiked(image: np.ndarray, limit: float) -> np.ndarray:

@@ -99,10 +99,11 @@ def faces(
     """
     from smpca_cli.commands.console import print_table, say
     from smpca_cli.commands.results import print_for_scripts
+    from smpca_cli.models.model import ESTIMATORS
     from smpca_cli.reports.wording import cell
     from smpca_cli.studies.faces import COLUMNS, FaceStudy, run_face_study
 
-    methods = [name for name in parse_choices("--method", method, METHODS) if not (plain and name == "patch")]
+    methods = [name for name in parse_choices("--method", method, METHODS) if name in ESTIMATORS or not plain]
     if not methods:
         raise UsageError("The patch method only restores, and has no plain projection. Leave out --plain.")
     fitting = replace(fitting, tau=0.95) if fitting.rank is None and fitting.tau is None else fitting

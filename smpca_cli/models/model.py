@@ -74,7 +74,7 @@ def fit_model(method: str, samples: Samples, settings: FitSettings) -> Model:
     if samples.count < 2:
         raise SmpcaError(
             f"{method} learns from the differences between samples, and got only {samples.count} sample. "
-            "Give more, or clean a single image with `smpca denoise` (without --fast)."
+            "Give more, or clean a single image with `smpca denoise`."
         )
     subspace = ESTIMATORS[method].fit(samples, settings)
     return Model(method, samples.count, settings.rank_rule, subspace, p=settings.p if method == "tpca-lp" else None)

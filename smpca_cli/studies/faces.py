@@ -19,7 +19,7 @@ from smpca_cli.files.text import csv_text
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.contamination import Contamination
 from smpca_cli.methods.subspace import FitSettings, Subspace
-from smpca_cli.models.model import ADDITION, fit_model
+from smpca_cli.models.model import ADDITION, METHODS, fit_model
 from smpca_cli.records.outcome import SCORES, Outcome, Record
 from smpca_cli.records.rows import Row
 from smpca_cli.reports.examples import example_of
@@ -66,12 +66,12 @@ class FaceStudy:
 
 def _rows(session: Session, study: FaceStudy, noisy: Dataset, ranks: Shape) -> Iterator[Row]:
     yield Row("contaminated")
-    if rivals := [method for method in study.methods if method != "patch"]:
+    if rivals := [method for method in study.methods if METHODS[method].whole_image]:
         shared = replace(study.settings, ranks=ranks, tau=None)
         yield from fitted_rows(session, noisy, FitRequest(rivals, shared, plain=True))
     # The restorations are shown as users run them: choosing their own ranks, from the noisy images.
-    added = [method for method in ("smpca", "patch") if method in study.methods and not study.plain]
-    if added:
+    added = [method for method in METHODS if METHODS[method].restores and method in study.methods]
+    if added and not study.plain:
         yield from (row for row in fitted_rows(session, noisy, FitRequest(added, FitSettings())) if row.restores)
 
 

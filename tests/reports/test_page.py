@@ -23,9 +23,9 @@ def restorations(monkeypatch):
     """The strength and the hidden pixels of each call."""
     calls, restore = [], Restorer.restore
 
-    def counted(self, sample, runner, strength, hidden):
+    def counted(self, sample, runner, strength, hidden, peak=None):
         calls.append((strength, hidden))
-        return restore(self, sample, runner, strength, hidden)
+        return restore(self, sample, runner, strength, hidden, peak)
 
     monkeypatch.setattr(Restorer, "restore", counted)
     return calls

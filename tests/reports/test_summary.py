@@ -50,7 +50,7 @@ def test_each_kind_of_noise_gets_its_line(smpca, tmp_path, scene, rng):
 
 def test_doubt_is_explained_and_few_files_are_named(smpca, faces, monkeypatch):
     doubtful = NoiseEstimate(0.0, trust=0.0, measured_sigma=6 / 255, changed=False)
-    monkeypatch.setattr(Restorer, "restore", lambda _, sample, *__, **___: (sample.copy(), doubtful))
+    monkeypatch.setattr(Restorer, "restore", lambda _, sample, *__, **___: (sample / np.float32(255), doubtful))
     said = smpca("denoise", faces, "-o", "out").err
     left = line(said, "12 image(s) left unchanged (0.png, 1.png, 2.png and 9 more)")
     assert sigma_in(left) == 6 and "may be texture" in left

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import tifffile
+from helpers import SAMPLE_DATA
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from noises import decibels, eight_bit, gain, page, photo, restored, speckled, white
 from PIL import Image
 from scipy.ndimage import binary_erosion, gaussian_filter
 
-from smpca_cli import denoise
+from smpca_cli import denoise, load_images
 
 INSIDE = np.hypot(*np.indices((224, 224)) - 100) < 70
 
@@ -177,3 +178,22 @@ def test_crowded_print_is_neither_spikes_nor_noise(size, smooth):
     assert decibels(clean, restored(clean)[0]) > 45
     noisy = clean + 0.02 * white(clean)
     assert gain(clean, noisy, restored(noisy)[0]) > 0
+
+
+@pytest.mark.parametrize("side", [48, 64])
+def test_a_clean_thumbnails_fine_colour_is_not_noise(shared_data, side):
+    files = sorted((shared_data / "georgia_tech").glob("*.jpg"))[::12]
+    assert min(decibels(face, restored(face)[0]) for face in load_images(files, size=(side, side), sample_axis=0)) > 50
+
+
+@pytest.mark.parametrize("side", [24, 32])
+def test_a_gray_thumbnails_detail_does_not_hide_its_noise(side):
+    faces = load_images(SAMPLE_DATA, size=(side, side), gray=True, sample_axis=0)[::3]
+    noisy = [face + 0.07 * white(face, seed) for seed, face in enumerate(faces)]
+    assert np.median([restored(face)[1].sigma for face in noisy]) == pytest.approx(0.07, rel=0.2)
+
+
+@pytest.mark.parametrize("side", [16, 24, 48])
+def test_a_scrap_of_print_is_no_noisy_thumbnail(side):
+    sheet = page(8, smooth=False)
+    assert not any(restored(sheet[left // 2 :, left:][:side, :side])[1].changed for left in range(0, 260, 7))

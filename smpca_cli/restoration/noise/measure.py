@@ -77,9 +77,11 @@ def _white_part(blocks: Blocks, cells: QuietCells, gain: Gain, sizes: int) -> tu
     """The white noise that is beyond doubt, and whether the finest frequencies show nothing else."""
     channels, gains = len(blocks.energy), gain.at(blocks.brightness)[0]
     level, residual = white_level(blocks, gains), cells.residual(gain.at(cells.guess)[0])
-    white = level.variance * doubt.ramp(level.flatness, 0.35, 0.6)
+    # A thumbnail has no quiet block, so detail fills the band that flatness is judged by, and unevenness is chance.
+    enough = doubt.ramp(blocks.usable.sum(), *FEW_BLOCKS)
+    white = level.variance * doubt.ramp(level.flatness + 0.25 * (1 - enough), 0.35, 0.6)
     if channels == 1 and white:
-        white *= doubt.ramp(doubt.finest_unevenness(blocks, gains), 1.0, 0.6)
+        white *= doubt.ramp(enough * doubt.finest_unevenness(blocks, gains), 1.0, 0.6)
     # In dense print every block holds ink, and only single cells show the paper.
     white = residual / WHITE_RESIDUAL if 2 * residual < level.variance else min(white, residual)
     noise = Noise(white_noise(white, channels, sizes).spectra, gain, float(gains[blocks.usable].mean()))
@@ -100,7 +102,8 @@ def _coloured_trust(blocks: Blocks, cells: QuietCells, found: Array, level: Leve
     middle, white = found @ RINGS[:, 1], level.variance * doubt.ramp(level.flatness, 0.35, 0.6)
     if middle[1:].min() < max(2 * white, FAINTEST_COLOUR):
         return 0.0
-    uneven = doubt.unevenness(blocks, COLOUR, 0.9, found, white, gains)
+    # A small picture has too few places to be uneven in.
+    uneven = doubt.unevenness(blocks, COLOUR, 0.9, found, white, gains) + doubt.ramp(blocks.usable.sum(), 1000, 200) / 3
     # Coloured texture can be fairly even too, but it has far more brightness than colour.
     even = doubt.ramp(uneven - 0.3 * doubt.ramp(middle[1:].min() / middle[0], 0.2, 0.45), 0.45, 0.3)
     # Coloured print is even too. Strong texture alone makes noise look a little absent.

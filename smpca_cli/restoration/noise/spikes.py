@@ -81,6 +81,14 @@ def _is_shot_noise(planes: Array, floor: float, size: float) -> bool:
     return len(planes) * float((blocks.energy[0][bright] @ _FINE).mean()) > 0.4 * size * max(light, TINY)
 
 
+def _is_noisy_thumbnail(planes: Array, unmeasured: Array | None, bounds: tuple[float, float]) -> bool:
+    """It has too few cells to count spikes in, so the law decides, and finds no outliers if there are none."""
+    if planes[0].size > FEW_PIXELS or np.isin(planes, bounds).mean() > 0.5:  # print is black and white
+        return False
+    level = level_of(planes, unmeasured)
+    return level.variance > FAINTEST_SPIKE**2 and level.flatness > 0.4
+
+
 @dataclass(frozen=True)
 class Census:
     spikes: Spikes | None = None
@@ -118,6 +126,8 @@ def census(planes: Array, unmeasured: Array | None, bounds: tuple[float, float])
         bold = isolation < PRINT or quantiles(sizes[heavy], 0.5)[0] > max(0.3, 6 * float(tables[:, 1].min()))
         if bold and (isolation < PRINT / 3 or level_of(planes[:1], unmeasured).flatness < 0.85):
             dense, many = False, isolation > PRINT
+    if not dense and heavy.any() and _is_noisy_thumbnail(planes, unmeasured, bounds):
+        dense = many = True
     if many:
         channels, places = np.nonzero(heavy)
         values, jumps = planes.reshape(len(planes), -1)[channels, pixels[places]], residual[heavy]

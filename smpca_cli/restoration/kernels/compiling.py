@@ -5,6 +5,8 @@ from typing import Any
 
 from numba import njit
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from smpca_cli.restoration.notices import announce_compiling
 
@@ -29,12 +31,24 @@ class _Watcher(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _Watcher())
 
 
+class _LeanCache(FunctionCache):  # type: ignore[misc]
+    """numba imports its whole compiler, and SciPy, before it loads kept code. That code needs only the runtime."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except Exception:  # these are numba's internals: if they move, take its own way
+            return super().load_overload(signature, context)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, for the project's own threads, and keep the code on disk if any place is writable."""
+    compiled, kept = njit(no_cfunc_wrapper=True, **_OPTIONS)(function), True
     try:
-        compiled, kept = njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function), True
+        compiled._cache = _LeanCache(function)
     except RuntimeError:
-        compiled, kept = njit(no_cfunc_wrapper=True, **_OPTIONS)(function), False
+        kept = False
     _is_kept[compiled] = kept
     return compiled
 

@@ -75,7 +75,7 @@ def improve_law(residuals: Array, sides: Array, detail: Array, law: Array, steps
 @kernel
 def tame(image: Array, guess: Array, detail: Array, measured: Array, low: float, high: float, law: Array) -> Array:
     """The guess plus score over Fisher information, for (channel, pixel) cells: outliers lose their pull."""
-    scaled, information = np.empty_like(image), 0.0
+    scaled, information, count = np.empty_like(image), 0.0, 0.0
     prior_odds, least, most, per_detail = (_ONE - law[2] - law[3]) / law[2], law[0], law[1], law[4]
     for channel in range(len(image)):
         cells, guesses, out = image[channel], guess[channel], scaled[channel]
@@ -95,10 +95,11 @@ def tame(image: Array, guess: Array, detail: Array, measured: Array, low: float,
                 out[pixel] = side * (regular * score + outlying * wide_score) / narrow
         own: Any = np.float32(0)
         for pixel in range(len(cells)):
+            count += measured[pixel]
             out[pixel] *= measured[pixel]
             own += out[pixel] ** 2 / (least + per_detail * detail[pixel])
         information += own
-    factor = np.float32(1 / max(information / max(len(image) * measured.sum(), 1), 0.1))
+    factor = np.float32(1 / max(information / max(count, 1), 0.1))
     for channel in range(len(image)):
         guesses, out, cells = guess[channel], scaled[channel], image[channel]
         for pixel in range(len(out)):

@@ -90,7 +90,7 @@ def colour_blocks_of(planes: Array, unmeasured: Array | None) -> Blocks:
     return Blocks(np.square(cosines, out=cosines), brightness, usable)
 
 
-def _bands(blocks: Blocks, most: int) -> list[Array]:
+def brightness_bands(blocks: Blocks, most: int = 6) -> list[Array]:
     """Flat indices of blocks in bands of brightness, cut halfway between equal counts and equal widths."""
     usable = np.flatnonzero(blocks.usable)
     brightness = blocks.brightness.ravel()[usable]
@@ -112,7 +112,7 @@ class Floor:
 def floor_of(blocks: Blocks, most_bands: int = 6, middle: tuple[float, float] = (3, 6.5)) -> Floor:
     """Read the quiet blocks of each band of brightness, and split that into one spectrum and a gain."""
     energy, busy = blocks.energy.reshape(len(blocks.energy), -1, 64), blocks.busy.ravel()
-    bands = _bands(blocks, most_bands)
+    bands = brightness_bands(blocks, most_bands)
     quiet = [band[np.argsort(busy[band])[: max(FEWEST_BLOCKS, int(QUIET_SHARE * len(band)))]] for band in bands]
     floors = np.empty((len(quiet), len(energy), 64), np.float32)
     for floor, chosen in zip(floors, quiet, strict=True):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.noise.blocks import TINY, Blocks, blocks_of
+from smpca_cli.restoration.noise.blocks import TINY, Blocks, blocks_of, brightness_bands
 from smpca_cli.restoration.noise.spectrum import DIAGONAL
 from smpca_cli.restoration.planes import to_opponents
 
@@ -52,6 +52,13 @@ def white_level(blocks: Blocks, gain: Array | None = None) -> Level:
 
     # Pictures have next to no fine colour, so that is the better place.
     return level(blocks.energy, _IN_BRIGHTNESS) if len(blocks.energy) == 1 else level(blocks.energy[1:], _IN_COLOUR)
+
+
+def white_by_brightness(blocks: Blocks) -> tuple[Array, Array]:
+    """Some levels of the first channel, and its white variance at each."""
+    energies, bands = (blocks.energy[0] @ _IN_BRIGHTNESS).reshape(-1, 2), brightness_bands(blocks)
+    levels = np.array([blocks.brightness.ravel()[band].mean() for band in bands])
+    return levels, np.array([_level(energies[band]).variance for band in bands])
 
 
 def level_of(image: Array, unmeasured: Array | None) -> Level:

@@ -6,10 +6,10 @@ import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise import doubt
-from smpca_cli.restoration.noise.blocks import TINY, Blocks, blocks_of, colour_blocks_of, floor_of
+from smpca_cli.restoration.noise.blocks import TINY, Blocks, blocks_of, colour_blocks_of, floor_of, quantiles
 from smpca_cli.restoration.noise.cells import WHITE_RESIDUAL, QuietCells, quiet_cells
 from smpca_cli.restoration.noise.description import BRIGHTNESS, COLOUR, FAINTEST, Gain, Noise, white_noise
-from smpca_cli.restoration.noise.level import Level, white_level
+from smpca_cli.restoration.noise.level import Level, white_by_brightness, white_level
 from smpca_cli.restoration.noise.spectrum import RINGS, at_half_size, levelled
 from smpca_cli.restoration.noise.values import is_drawing
 from smpca_cli.restoration.planes import halved
@@ -20,6 +20,8 @@ BRIGHTNESS_BENDS, COLOUR_BENDS = (0.5, 0.55), ((2.0, 1.0), (0.8, 0.55))
 OVER_PREDICTION = 3  # how much more colour noise a smaller size may show than the larger one predicts
 
 
+SLOPES = np.append(0, np.geomspace(1, 100, 20))  # of the variance over the range of brightness, from its darkest
+MISFIT = 0.3  # the mean log ratio within which a line fits, and by which it must beat a flat one
 FAINTEST_COLOUR = 0.008**2
 FEW_BLOCKS = (40, 120)  # between these counts, a floor begins to mean something
 
@@ -86,6 +88,22 @@ def _white_part(blocks: Blocks, cells: QuietCells, gain: Gain, sizes: int) -> tu
     white = residual / WHITE_RESIDUAL if 2 * residual < level.variance else min(white, residual)
     noise = Noise(white_noise(white, channels, sizes).spectra, gain, float(gains[blocks.usable].mean()))
     return noise, white > 0.8 * level.variance and level.flatness > 0.75
+
+
+def _plain_gain(blocks: Blocks) -> Gain:
+    """A gain that texture cannot have shaped: flat, or shot noise's straight line if the finest cosines show one."""
+    levels, variances = white_by_brightness(blocks)
+    if len(levels) < 3:
+        return Gain()
+    ends = np.array(quantiles(blocks.brightness[blocks.usable], 0, 1))
+    lines = 1 + SLOPES[:, None] * (levels - ends[0]) / (np.ptp(ends) + TINY)
+    # Texture only adds, so a line is judged by how far the bands lie over it when it touches the lowest.
+    logs = np.log(variances / lines)
+    misfits = logs.mean(axis=1) - logs.min(axis=1)
+    best = int(misfits.argmin())
+    if misfits[best] > min(MISFIT, misfits[0] - MISFIT):
+        return Gain()
+    return Gain(ends, np.array([[1, 1 + SLOPES[best]]]) / np.exp(np.log(lines[best]).mean()))
 
 
 def _beyond_colour(blocks: Blocks, found: Array, gains: Array) -> float:
@@ -170,8 +188,9 @@ def measure(planes: Array, unmeasured: Array | None, sizes: int, counts: bool = 
     if unmeasured is not None and is_drawing(unmeasured):
         return Measurement(measured, nothing, 0.0)
     if trust < 0.05 and not coloured:
-        # The gain may then be the texture's too.
-        return Measurement(measured, certain if is_flat else _white_part(blocks, cells, Gain(), sizes)[0], 0.0)
+        if not is_flat:
+            certain = _white_part(blocks, cells, _plain_gain(blocks), sizes)[0]
+        return Measurement(measured, certain, 0.0)
     spectra = certain.spectra + np.float32(max(trust, coloured)) * (measured.spectra - certain.spectra)
     spectra[:, 0] = least + trust * (measured.spectra[:, 0] - least)
     believed = replace(measured, spectra=spectra)

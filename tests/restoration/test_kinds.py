@@ -197,3 +197,18 @@ def test_a_gray_thumbnails_detail_does_not_hide_its_noise(side):
 def test_a_scrap_of_print_is_no_noisy_thumbnail(side):
     sheet = page(8, smooth=False)
     assert not any(restored(sheet[left // 2 :, left:][:side, :side])[1].changed for left in range(0, 260, 7))
+
+
+def test_shot_noise_is_found_under_texture():
+    rate = 2 + 300 * photo("chelsea", gray=True) ** 2
+    counts = np.random.default_rng(0).poisson(rate)
+    result, noise = restored(counts / 440)
+    assert noise.sigma == pytest.approx((counts - rate).std() / 440, rel=0.2)
+    assert gain(rate / 440, counts / 440, result) > 3
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.03])
+def test_white_noise_does_not_make_gray_texture_pass_for_noise(sigma):
+    clean = photo("immunohistochemistry", gray=True)
+    noisy = eight_bit(clean + sigma * white(clean))
+    assert gain(clean, noisy, restored(noisy)[0]) > 0

@@ -10,6 +10,7 @@ import numpy as np
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import TINY, Blocks, quantiles
 from smpca_cli.restoration.noise.cells import QuietCells, expected_residual
+from smpca_cli.restoration.noise.level import Level
 from smpca_cli.restoration.noise.spectrum import FREQUENCY, RINGS
 
 SURE, HOPELESS = 1.1, 1.5  # sums of the cues between which trust falls from 1 to 0
@@ -66,6 +67,14 @@ def steepness(blocks: Blocks, found: Array, possible: Array, white: float) -> tu
     sloping = 1.0 if white > 0.5 * rings[2] else ramp(log(rings[1] / rings[2]) / 2, 0.2, 0.45)
     excess = log(rings[0] / ((possible @ RINGS)[0] + TINY)) / 2 - 0.35
     return sloping * max(excess, 0), sloping * 0.5 * ramp(blocks.usable.sum(), 3000, 1000)
+
+
+def texture_under_white(level: Level, found: Array, possible: Array) -> float:
+    """From 0 to 1: a tall spectrum that is flat at its fine end yet climbs at its coarse end. No blur gives both."""
+    rings = found @ RINGS + TINY
+    flat_end = ramp(level.flatness, 0.2, 0.35) * (level.variance > 12 * ROUNDING)
+    tall = ramp(log(possible.mean() / level.variance + TINY), 0.6, 1.1)
+    return flat_end * tall * ramp(log(rings[0] / rings[1]), 0.45, 0.7)
 
 
 def colourlessness(spectrum: Array, colour: Blocks) -> float:

@@ -18,8 +18,6 @@ SIZES, SMALLEST = 3, 20  # a picture is halved up to twice, while it stays this 
 # What `levelled` allows. Colour noise is smoothed over many cells, and levels off only at the smallest size.
 BRIGHTNESS_BENDS, COLOUR_BENDS = (0.5, 0.55), ((2.0, 1.0), (0.8, 0.55))
 OVER_PREDICTION = 3  # how much more colour noise a smaller size may show than the larger one predicts
-
-
 SLOPES = np.append(0, np.geomspace(1, 100, 20))  # of the variance over the range of brightness, from its darkest
 MISFIT = 0.3  # the mean log ratio within which a line fits, and by which it must beat a flat one
 FAINTEST_COLOUR = 0.008**2
@@ -174,6 +172,8 @@ def measure(planes: Array, unmeasured: Array | None, sizes: int, counts: bool = 
         doubt.absence(blocks, cells, gains, spectrum[0]),
         doubt.colourlessness(spectrum[0], colours[0]) if colours else None,
     )
+    if channels == 1:
+        trust *= 1 - doubt.texture_under_white(white_level(blocks, gains), found[0], spectrum[0])
     if plainly_white and not coloured and trust < 0.3:
         return Measurement(certain, certain, 1.0)
     least = certain.spectra[:, 0]

@@ -76,13 +76,13 @@ def main() -> None:
         rows = (figures[method] for figures in sets.values())
         print_row([method, *(cell for score, taken, whole in rows for cell in (whole or "", score, taken))])
 
-    figure = Figure((10, 4.4), layout="constrained")
+    figure = Figure((10, 4.7), layout="constrained")
     for axes, (name, figures) in zip(figure.subplots(1, 2), sets.items(), strict=True):
         for (method, (score, taken, _)), marker in zip(figures.items(), "osD^vPX", strict=False):
             axes.semilogx(taken, score, marker, markersize=9, label=method, color="C3" if method in OURS else "0.35")
         axes.set(title=f"{name}, sigma 25", xlabel="seconds a megapixel", ylabel="PSNR, dB")
         axes.grid(alpha=0.3)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(PLOT, dpi=90)
 
 

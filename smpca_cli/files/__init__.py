@@ -1,1 +1,1 @@
-"""Finding, decoding and writing images, arrays and model files."""
+"""Decoding and writing images, arrays and model files."""

@@ -1,1 +1,1 @@
-"""Cores, memory, caches, threads and Dask."""
+"""Cores, memory, caches and Dask."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.filters import scales
 from smpca_cli.restoration.filters.learned import RESULT, Filter, with_detail_back
 from smpca_cli.restoration.filters.patches import PatchFilter
+from smpca_cli.restoration.filters.scales import Pace, remove
 from smpca_cli.restoration.filters.whole import WholeFilter
 from smpca_cli.restoration.noise import description
 from smpca_cli.restoration.noise.clipping import clipped_deviation, keep_light, unclip
@@ -85,7 +85,7 @@ class Restorer:
     filter: WholeFilter | PatchFilter | None  # what was learned on a folder, if anything
     offset: float = 0.0  # the filter was learned on (sample - offset) / unit
     unit: float = 1.0
-    quick: bool = False  # filter patches alone, not in groups
+    quick: bool = False  # filter patches alone, or in small groups
 
     @property
     def confined(self) -> bool:
@@ -149,7 +149,8 @@ class Restorer:
             if whole is not None and min(planes.shape[1:]) < CRAMPED:
                 planes[...] = whole
             else:
-                scales.remove(to_opponents(planes), noise, None if self.quick else filter_, self.quick, runner)
+                pace = Pace.THOROUGH if not self.quick else Pace.QUICK if whole is None else Pace.QUICKEST
+                remove(to_opponents(planes), noise, None if self.quick else filter_, pace, runner)
                 to_opponents(planes, back=True)
                 if whole is not None:
                     planes += WHOLE_SHARE * (whole - planes)

@@ -1,1 +1,1 @@
-"""Whole jobs: load, contaminate, fit, restore, score; the studies; reports."""
+"""Whole jobs: load, contaminate, fit, restore, score."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,12 @@ from smpca_cli.restoration.planes import halved, replace_tiles, to_opponents
 NEARLY_WHITE = 2.3  # low frequencies of the brightness have at most so many times the noise of high ones
 # Quiet places understate a camera's colour noise, and colour has little detail to lose. One factor a size.
 CAMERA_CAUTION, NEARLY_WHITE_CAUTION = (2, 1.5, 1.4), (2, 1, 0.7)
+
+
+class Pace(Enum):
+    THOROUGH = auto()
+    QUICK = auto()
+    QUICKEST = auto()  # for a result that is averaged with another filter's
 
 
 @dataclass(frozen=True)
@@ -39,10 +46,10 @@ def _by_threshold(canvas: Canvas) -> Array:
     return np.concatenate([brightness, canvas.shrunk(groups[..., :16], 13, channels=COLOUR)])
 
 
-def _by_wiener(count: int, canvas: Canvas) -> Array:
-    """For the smaller sizes, where a threshold alone would take texture."""
+def _by_wiener(count: int, caution: float, canvas: Canvas) -> Array:
+    """For small groups and the smaller sizes, where a threshold alone would take texture."""
     groups = canvas.groups(count)
-    return canvas.shrunk(groups, 1, canvas.shrunk(groups, 8))
+    return canvas.shrunk(groups, caution, canvas.shrunk(groups, 8))
 
 
 def _by_ridge(learned: Filter | None, canvas: Canvas) -> Array:
@@ -67,10 +74,12 @@ def _is_nearly_white(noise: Noise) -> bool:
     return bool(rings[1] < NEARLY_WHITE * rings[3])
 
 
-def _recipe(noise: Noise, size: int, learned: Filter | None, quick: bool) -> _Recipe:
+def _recipe(noise: Noise, size: int, learned: Filter | None, pace: Pace) -> _Recipe:
     if size:
-        return _Recipe(partial(_by_wiener, 1 if quick else 16))
-    if quick:
+        return _Recipe(partial(_by_wiener, 16 if pace is Pace.THOROUGH else 1, 1))
+    if pace is Pace.QUICK and _is_nearly_white(noise):
+        return _Recipe(partial(_by_wiener, 4, 0.7 if noise.is_white else 1))
+    if pace is not Pace.THOROUGH:
         return _Recipe(_alone)
     if _is_nearly_white(noise):
         return _Recipe(partial(_by_ridge, learned), 40, 4)
@@ -82,19 +91,19 @@ def _filter_tile(recipe: _Recipe, noise: GroupNoise, tile: Array, _: object) -> 
     return canvas.cropped(recipe.run(canvas))
 
 
-def remove(planes: Array, noise: Noise, learned: Filter | None, quick: bool, runner: Runner, size: int = 0) -> None:
+def remove(planes: Array, noise: Noise, learned: Filter | None, pace: Pace, runner: Runner, size: int = 0) -> None:
     """Filter opponent planes in place."""
     from smpca_cli.restoration.kernels.planes import add_doubled, add_halved, soften
 
-    recipe, spectrum = _recipe(noise, size, learned, quick), noise.spectra[size].copy()
+    recipe, spectrum = _recipe(noise, size, learned, pace), noise.spectra[size].copy()
     if not noise.is_white:
         spectrum[COLOUR] *= (NEARLY_WHITE_CAUTION if _is_nearly_white(noise) else CAMERA_CAUTION)[size]
     # White noise has little at low frequencies.
-    last = size + 1 == len(noise.spectra) or (noise.is_white and (size or quick))
+    last = size + 1 == len(noise.spectra) or (noise.is_white and (size or pace is not Pace.THOROUGH))
     half = None if last else halved(planes)
     replace_tiles(planes, partial(_filter_tile, recipe, GroupNoise(spectrum, noise.gain, recipe.window)), runner)
     if half is not None:
-        remove(half, noise, None, quick, runner, size + 1)
+        remove(half, noise, None, pace, runner, size + 1)
         add_halved(half, planes, -1.0)
         for _ in range(recipe.softening):
             soften(half)

@@ -1,7 +1,7 @@
 """Quality against time under Gaussian noise of sigma 25 / 255, not clipped. Draws docs/quality_and_time.png.
 
 smpca is blind and timed as a whole command. The peers are one call a picture, and are told the level or
-tuned on the first picture. They are slow, so all are compared on a part of each set.
+tuned against the clean pictures. They are slow, so all are compared on a part of each set.
 """
 
 import tempfile
@@ -61,11 +61,14 @@ def one_set(name: str, step: int) -> dict[str, tuple[float, float, float | None]
         results, taken = ours(noisy[::step], flags)
         figures[method] = mean_score(clean[::step], results), taken / megapixels, whole
     for method, settings in PEERS.items():
-        if settings:
-            best = max(settings, key=lambda peer: len(settings) > 1 and decibels(clean[0], peer(noisy[0])))
+        trials = []
+        for peer in settings:
             start = perf_counter()
-            results = [best(image) for image in noisy[::step]]
-            figures[method] = mean_score(clean[::step], results), (perf_counter() - start) / megapixels, None
+            results = [peer(image) for image in noisy[::step]]
+            taken = perf_counter() - start
+            trials.append((mean_score(clean[::step], results), taken / megapixels, None))
+        if trials:
+            figures[method] = max(trials)
     return figures
 
 

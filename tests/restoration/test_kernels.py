@@ -162,10 +162,11 @@ def test_mixture_kernels():
     cores, (first, second) = cells(9, 14), np.triu_indices(11)
     expected = np.column_stack([cores[:, first] * cores[:, second], cores[:, :11], np.ones(9)])
     close(patches.monomials(cores, 11), expected)
-    means, directions, gains, labels = cells(2, 14), cells(2, 3, 14), cells(2, 3), np.arange(9) % 2
-    gains[1, 2] = 0
+    means, directions, gains, labels = cells(2, 14), cells(2, 8, 14), cells(2, 8), np.arange(9) % 2
+    gains[0, 7:] = gains[1, 3:] = 0
     along = np.einsum("pre,pe->pr", directions[labels], cores - means[labels]) * gains[labels]
-    patches.shrink_cores(cores, labels, np.argsort(labels), means, directions, gains)
+    padded = np.pad(directions, ((0, 0), (0, 0), (0, 2)))
+    patches.shrink_cores(cores, labels, np.argsort(labels), means, padded, gains)
     close(cores, means[labels] + np.einsum("pr,pre->pe", along, directions[labels]))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from smpca_cli.algebra.samples import split
 from smpca_cli.algebra.tensors import Array
 
-LEAST_GAIN = 0.1  # directions that would keep less are not worth their time
+LEAST_GAIN = 0.17  # directions that would keep less are not worth their time
 
 
 def log_likelihoods(coefficients: Array, cores: Array, leading: int) -> Array:
@@ -65,7 +65,8 @@ class Mixture:
 
     @cached_property
     def _directions_as_rows(self) -> Array:
-        return np.ascontiguousarray(self.directions.mT)
+        _, entries, ranks = self.directions.shape
+        return np.pad(np.ascontiguousarray(self.directions.mT), ((0, 0), (0, -ranks % 4), (0, -entries % 8)))
 
     def shrink(self, cores: Array, labels: Array, variance: float) -> Array:
         """Filter (patch, entry) cores in place, each by its cluster. Returns each patch's sum of gains."""
@@ -73,6 +74,9 @@ class Mixture:
 
         gains = self.signal / (self.signal + np.float32(variance))
         gains *= gains > LEAST_GAIN
-        means = np.ascontiguousarray(self.means)
-        shrink_cores(cores, labels, cluster_order(labels), means, self._directions_as_rows, np.ascontiguousarray(gains))
+        padded = np.zeros(self._directions_as_rows.shape[:2], np.float32)
+        padded[:, : gains.shape[1]] = gains
+        shrink_cores(
+            cores, labels, cluster_order(labels), np.ascontiguousarray(self.means), self._directions_as_rows, padded
+        )
         return gains.sum(axis=1)[labels]

@@ -18,6 +18,7 @@ from smpca_cli.restoration.planes import halved, replace_tiles, to_opponents
 NEARLY_WHITE = 2.3  # low frequencies of the brightness have at most so many times the noise of high ones
 # Quiet places understate a camera's colour noise, and colour has little detail to lose. One factor a size.
 CAMERA_CAUTION, NEARLY_WHITE_CAUTION = (2, 1.5, 1.4), (2, 1, 0.7)
+SMALL = 256 * 256  # pixels
 
 
 class Pace(Enum):
@@ -52,20 +53,23 @@ def _by_wiener(count: int, caution: float, canvas: Canvas) -> Array:
     return canvas.shrunk(groups, caution, canvas.shrunk(groups, 8))
 
 
-def _by_ridge(learned: Filter | None, canvas: Canvas) -> Array:
+def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:
     """For noise that is about white. Unlike filters make unlike errors, so each step draws on two."""
     white, variance = canvas.noise.is_white, float((canvas.noise.spectrum[0] @ RINGS)[1:3].mean())
-    rough = canvas.shrunk(canvas.groups(16), 6.3 if white else 8, channels=BRIGHTNESS if learned else slice(None))
-    pilot = rough
+    count = 8 if is_led else 16
+    rough = canvas.shrunk(canvas.groups(count), 6.3 if white else 8, channels=BRIGHTNESS if learned else slice(None))
+    pilot = opinion = rough
     if learned:
         tile = to_opponents(canvas.cropped(canvas.noisy).copy(), back=True)
-        pilot = canvas.framed(to_opponents(learned.apply(tile, variance * float(canvas.gain[0].mean()), OPINION)[0]))
-        pilot[:1] += 0.6 * (rough - pilot[:1])
+        opinion = canvas.framed(to_opponents(learned.apply(tile, variance * float(canvas.gain[0].mean()), OPINION)[0]))
+        pilot = np.concatenate([0.4 * opinion[:1] + 0.6 * rough, opinion[1:]])
     groups = canvas.groups(64, pilot)
-    result = canvas.shrunk(groups[..., :16], (0.5 if white else 1, 0.9, 0.9), pilot)
+    result = canvas.shrunk(groups[..., :count], (0.5 if white else 1, 0.9, 0.9), pilot)
     result[:1] = canvas.combined(groups, (0.7 if white else 1) * variance, np.concatenate([rough[:1], result[:1]]))
     if learned:
-        result[1:] = (result[1:] + pilot[1:]) / 2
+        result[1:] = (result[1:] + opinion[1:]) / 2
+    if is_led:
+        result[0] += 0.2 * (opinion[0] - result[0])
     return result
 
 
@@ -74,7 +78,7 @@ def _is_nearly_white(noise: Noise) -> bool:
     return bool(rings[1] < NEARLY_WHITE * rings[3])
 
 
-def _recipe(noise: Noise, size: int, learned: Filter | None, pace: Pace) -> _Recipe:
+def _recipe(planes: Array, noise: Noise, size: int, learned: Filter | None, pace: Pace) -> _Recipe:
     if size:
         return _Recipe(partial(_by_wiener, 16 if pace is Pace.THOROUGH else 1, 1))
     if pace is Pace.QUICK and _is_nearly_white(noise):
@@ -82,7 +86,9 @@ def _recipe(noise: Noise, size: int, learned: Filter | None, pace: Pace) -> _Rec
     if pace is not Pace.THOROUGH:
         return _Recipe(_alone)
     if _is_nearly_white(noise):
-        return _Recipe(partial(_by_ridge, learned), 40, 4)
+        # A small picture has few like patches of its own, so in colour the learned filter takes over some work.
+        is_led = learned is not None and len(planes) > 1 and planes[0].size <= SMALL
+        return _Recipe(partial(_by_ridge, learned, is_led), 32 if is_led else 40, 4)
     return _Recipe(_by_threshold, 24)
 
 
@@ -95,7 +101,7 @@ def remove(planes: Array, noise: Noise, learned: Filter | None, pace: Pace, runn
     """Filter opponent planes in place."""
     from smpca_cli.restoration.kernels.planes import add_doubled, add_halved, soften
 
-    recipe, spectrum = _recipe(noise, size, learned, pace), noise.spectra[size].copy()
+    recipe, spectrum = _recipe(planes, noise, size, learned, pace), noise.spectra[size].copy()
     if not noise.is_white:
         spectrum[COLOUR] *= (NEARLY_WHITE_CAUTION if _is_nearly_white(noise) else CAMERA_CAUTION)[size]
     # White noise has little at low frequencies.

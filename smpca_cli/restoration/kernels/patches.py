@@ -4,7 +4,7 @@ import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.kernels.compiling import kernel
-from smpca_cli.restoration.kernels.lanes import load, store
+from smpca_cli.restoration.kernels.lanes import load, splat, store, total
 
 
 @kernel
@@ -66,19 +66,32 @@ def monomials(cores: Array, size: int) -> Array:
 
 @kernel
 def shrink_cores(cores: Array, labels: Array, order: Array, means: Array, directions: Array, gains: Array) -> None:
-    """Filter cores in place, each along its cluster's (rank, entry) directions until the gains end."""
-    entries = cores.shape[1]
-    centred = np.empty(entries, np.float32)
+    """Filter cores in place, each along its cluster's (rank, entry) directions until the gains end.
+
+    Zeros pad the ranks to a multiple of four, and the directions' entries to one of eight.
+    """
+    entries, (_, ranks, width) = cores.shape[1], directions.shape
+    centred, kept = np.zeros(width, np.float32), np.empty(width, np.float32)
     for patch in order:  # a cluster's directions stay in the cache
         core, cluster = cores[patch], labels[patch]
+        mean, gain = means[cluster], gains[cluster]
         for entry in range(entries):
-            centred[entry], core[entry] = core[entry] - means[cluster, entry], means[cluster, entry]
-        for rank in range(gains.shape[1]):
-            if gains[cluster, rank] == 0:
+            centred[entry] = core[entry] - mean[entry]
+        kept[:] = 0
+        for rank in range(0, ranks, 4):
+            if gain[rank] == 0:
                 break
-            direction, along = directions[cluster, rank], np.float32(0)
-            for entry in range(entries):
-                along += direction[entry] * centred[entry]
-            along *= gains[cluster, rank]
-            for entry in range(entries):
-                core[entry] += along * direction[entry]
+            first = (cluster * ranks + rank) * width
+            second, third, fourth = first + width, first + 2 * width, first + 3 * width
+            a = b = c = d = splat(0)
+            for at in range(0, width, 8):
+                values = load(centred, at)
+                a, b = a + values * load(directions, first + at), b + values * load(directions, second + at)
+                c, d = c + values * load(directions, third + at), d + values * load(directions, fourth + at)
+            p, q = total(a) * gain[rank], total(b) * gain[rank + 1]
+            r, s = total(c) * gain[rank + 2], total(d) * gain[rank + 3]
+            for at in range(0, width, 8):
+                values = load(kept, at) + load(directions, first + at) * p + load(directions, second + at) * q
+                store(kept, at, values + load(directions, third + at) * r + load(directions, fourth + at) * s)
+        for entry in range(entries):
+            core[entry] = mean[entry] + kept[entry]

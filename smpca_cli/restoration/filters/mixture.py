@@ -64,19 +64,19 @@ class Mixture:
         return np.column_stack([quadratic, linear, constant]).astype(np.float32)
 
     @cached_property
-    def _directions_as_rows(self) -> Array:
+    def _for_kernel(self) -> tuple[Array, Array, Array]:
+        """The means, the directions as rows and their signal: contiguous, and padded as `shrink_cores` needs."""
         _, entries, ranks = self.directions.shape
-        return np.pad(np.ascontiguousarray(self.directions.mT), ((0, 0), (0, -ranks % 4), (0, -entries % 8)))
+        rows = np.pad(self.directions.mT, ((0, 0), (0, -ranks % 4), (0, -entries % 8)))
+        signal = np.pad(self.signal, ((0, 0), (0, -ranks % 4)))
+        return np.ascontiguousarray(self.means), np.ascontiguousarray(rows), np.ascontiguousarray(signal)
 
     def shrink(self, cores: Array, labels: Array, variance: float) -> Array:
         """Filter (patch, entry) cores in place, each by its cluster. Returns each patch's sum of gains."""
         from smpca_cli.restoration.kernels.patches import shrink_cores
 
-        gains = self.signal / (self.signal + np.float32(variance))
+        means, directions, signal = self._for_kernel
+        gains = signal / (signal + np.float32(variance))
         gains *= gains > LEAST_GAIN
-        padded = np.zeros(self._directions_as_rows.shape[:2], np.float32)
-        padded[:, : gains.shape[1]] = gains
-        shrink_cores(
-            cores, labels, cluster_order(labels), np.ascontiguousarray(self.means), self._directions_as_rows, padded
-        )
+        shrink_cores(cores, labels, cluster_order(labels), means, directions, gains)
         return gains.sum(axis=1)[labels]

@@ -58,7 +58,7 @@ def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:
     white, variance = canvas.noise.is_white, float((canvas.noise.spectrum[0] @ RINGS)[1:3].mean())
     count = 8 if is_led else 16
     rough = canvas.shrunk(canvas.groups(count), 6.3 if white else 8, channels=BRIGHTNESS if learned else slice(None))
-    pilot = opinion = rough
+    pilot = rough
     if learned:
         tile = to_opponents(canvas.cropped(canvas.noisy).copy(), back=True)
         opinion = canvas.framed(to_opponents(learned.apply(tile, variance * float(canvas.gain[0].mean()), OPINION)[0]))
@@ -68,8 +68,8 @@ def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:
     result[:1] = canvas.combined(groups, (0.7 if white else 1) * variance, np.concatenate([rough[:1], result[:1]]))
     if learned:
         result[1:] = (result[1:] + opinion[1:]) / 2
-    if is_led:
-        result[0] += 0.2 * (opinion[0] - result[0])
+        if is_led:
+            result[0] += 0.2 * (opinion[0] - result[0])
     return result
 
 

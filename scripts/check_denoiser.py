@@ -1,4 +1,4 @@
-"""The denoiser away from what it was tuned on. Name the parts to run; all run by default."""
+"""The denoiser on more faces, other noise and other pictures. Name the parts to run; all run by default."""
 
 import io
 import json

@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpca_cli.algebra.runners import cores
 from smpca_cli.algebra.samples import Samples, batch_size, split
 from smpca_cli.algebra.tensors import Array, Shape, from_storage
 from smpca_cli.api.axes import as_given, as_numbers, as_unchecked, samples_first
@@ -19,6 +18,7 @@ from smpca_cli.api.scikit_learn import CONTAINERS, as_frame, configured_containe
 from smpca_cli.errors import SmpcaError
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.machine.resources import usable_cores
+from smpca_cli.machine.threads import cores
 from smpca_cli.methods.subspace import FitSettings
 from smpca_cli.models.model import Model, fit_model, takes_missing
 from smpca_cli.models.model_file import load_model, save_model

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpca_cli.algebra.runners import cores
 from smpca_cli.algebra.tensors import Array, is_image
 from smpca_cli.api.axes import as_given, as_pixels, in_unit_range, samples_first
 from smpca_cli.datasets.loading import Source, Use, load
@@ -17,6 +16,7 @@ from smpca_cli.errors import SmpcaError
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.machine.resources import usable_cores
 from smpca_cli.machine.session import Feedback, Session
+from smpca_cli.machine.threads import cores
 from smpca_cli.methods import metrics
 from smpca_cli.methods.contamination import Contamination
 from smpca_cli.records.strength import strength_of

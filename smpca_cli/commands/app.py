@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from smpca_cli import __version__
-from smpca_cli.commands import cleaning, models, studies
+from smpca_cli.commands import cleaning, inspection, models, scoring, studies
 from smpca_cli.commands.groups import with_groups
 from smpca_cli.errors import SmpcaError, UsageError, cause_and_mend
 
@@ -54,12 +54,12 @@ def build_app(words: Sequence[str]) -> typer.Typer:
     )
     for command in (
         cleaning.denoise,
-        cleaning.evaluate,
+        scoring.evaluate,
         models.fit,
         cleaning.reconstruct,
-        cleaning.contaminate,
+        scoring.contaminate,
         models.transform,
-        models.inspect,
+        inspection.inspect,
         cleaning.sample,
     ):
         app.command()(_listed(command, command.__name__ in words))

@@ -1,15 +1,12 @@
-"""The commands that make and read models."""
+"""The commands that make models, and project with them."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument
-
 from smpca_cli.commands import options as o
-from smpca_cli.commands.options import Fitting, Loading, Machine, Noise, Printing, Writing, make_job, option
+from smpca_cli.commands.noise import Noise
+from smpca_cli.commands.options import Fitting, Loading, Machine, Printing, Writing, make_job, option
 from smpca_cli.errors import UsageError, shape_text
-
-SHOWN_OUTLIERS = 10
 
 
 def fit(
@@ -46,65 +43,13 @@ def fit(
     record = summary(fitted.model) | {"shape": shape and list(mode_sizes(shape))}
     if not print_for_scripts(Printing(json), record | {"seconds": seconds, "skipped": dataset.skipped}, [], []):
         times = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in seconds.items() if value)
-        print_facts(_readable(record) | {"seconds": times})
+        print_facts(readable(record) | {"seconds": times})
         say(f"Wrote {output}.")
 
 
-def _readable(record: dict[str, Any]) -> dict[str, Any]:
+def readable(record: dict[str, Any]) -> dict[str, Any]:
     objective = record["objective"]
     return record | {"objective": f"{objective[-1]:.6g} after {len(objective) - 1} sweep(s)"}
-
-
-def inspect(
-    model: o.ModelFile,
-    images: Annotated[Path | None, Argument(metavar="INPUT", help="Images to rank by how outlying they are.")] = None,
-    *,
-    plot: o.Plot = None,
-    force: o.Force = False,
-    printing: Printing,
-    loading: Loading,
-    machine: Machine,
-) -> None:
-    """Describe a model, and find outliers among images.
-
-    Example: smpca inspect model.npz faces --plot map.png
-    """
-    from smpca_cli.commands.console import print_facts, print_table, say
-    from smpca_cli.commands.results import print_for_scripts
-    from smpca_cli.files.atomic import check_targets, write_bytes
-    from smpca_cli.methods.outliers import CUTOFF, DISTANCES
-    from smpca_cli.models.model_file import load_model
-    from smpca_cli.workflows.inspection import rank_outliers, summary
-
-    kind, plots, ranking = plot and o.plot_kind(plot), [plot] if plot else [], None
-    if images is None:
-        fitted = load_model(model)[0]
-        check_targets(plots, [model], force)
-    else:
-        with machine.session() as session:
-            output = Writing(force=force).output(None)
-            job = make_job(session, images, loading, output=output, extras=plots, model_path=model)
-            fitted, dataset = job.with_model(needs_cores=True)
-            job.check([], dataset)
-            ranking = rank_outliers(session, dataset, fitted)
-    if plot and kind:
-        from smpca_cli.reports.plots import model_figure
-
-        write_bytes(plot, model_figure(fitted.method, fitted.subspace, ranking, kind))
-
-    facts = summary(fitted)
-    if ranking is None:
-        if not print_for_scripts(printing, facts, [facts], [key for key in facts if key != "objective"]):
-            print_facts(_readable(facts))
-        return
-    records, columns = ranking.records(), ["path", "score", "outlier", *DISTANCES]
-    if not print_for_scripts(printing, facts | {"cutoff": CUTOFF, "images": records}, records, columns):
-        flagged = sum(record["outlier"] for record in records)
-        print_facts(_readable(facts))
-        say("")
-        print_table("Most outlying first", records[: max(flagged, SHOWN_OUTLIERS)], columns)
-        say(f"{flagged} of {len(records)} score above the cut-off of {CUTOFF:g} robust standard deviations.")
-        say("--csv and --json list every image.")
 
 
 def transform(

@@ -15,11 +15,11 @@ from smpca_cli.commands.parsers import METHODS, parse_choices, parse_memory, par
 from smpca_cli.errors import UsageError
 
 if TYPE_CHECKING:
+    from smpca_cli.commands.noise import Noise
     from smpca_cli.datasets.destination import Output
     from smpca_cli.datasets.loading import Source
     from smpca_cli.files.picture import LoadOptions
     from smpca_cli.machine.session import Session
-    from smpca_cli.methods.contamination import Contamination
     from smpca_cli.methods.subspace import FitSettings
     from smpca_cli.workflows.fitting import FitRequest
     from smpca_cli.workflows.job import Job
@@ -34,11 +34,6 @@ def option(panel: str, text: str, *names: str, **settings: Any) -> Any:
 def _complete_method(incomplete: str) -> list[str]:
     done, comma, last = incomplete.rpartition(",")
     return [done + comma + name for name in METHODS if name.startswith(last)]
-
-
-class Per(StrEnum):
-    cell = "cell"
-    image = "image"
 
 
 FileFormat = StrEnum("FileFormat", "png tiff jpeg webp bmp pgm ppm npy npy-float")
@@ -93,23 +88,6 @@ class Fitting:
 
         methods = parse_choices("--method", method, METHODS)
         return FitRequest(methods, self.settings(methods), plain)
-
-
-@dataclass
-class Noise:
-    contaminate: Annotated[bool, option(NOISE, "Add noise; so do the next four options.", "--contaminate")] = False
-    sigma: Annotated[float | None, option(NOISE, "Its standard deviation; 0.05 by default.")] = None
-    outlier_prob: Annotated[float | None, option(NOISE, "The chance of an outlier; 0.2 by default.")] = None
-    outlier_scale: Annotated[float | None, option(NOISE, "An outlier's size in sigmas; 10 by default.")] = None
-    per: Annotated[Per | None, option(NOISE, "Draw outliers per cell (the default) or per image.")] = None
-    seed: Seed = 0
-
-    def contamination(self) -> "Contamination | None":
-        from smpca_cli.methods.contamination import Contamination
-
-        names = ("sigma", "outlier_prob", "outlier_scale", "per")
-        given = {name: value for name in names if (value := getattr(self, name)) is not None}
-        return Contamination(**given, seed=self.seed) if given or self.contaminate else None
 
 
 @dataclass
@@ -215,7 +193,7 @@ class Machine:
         return session
 
 
-def make_job(session: "Session", path: Path, loading: Loading, noise: Noise | None = None, **fields: Any) -> "Job":
+def make_job(session: "Session", path: Path, loading: Loading, noise: "Noise | None" = None, **fields: Any) -> "Job":
     from smpca_cli.workflows.job import Job
 
     return Job(session, loading.source(path), loading.options(), noise.contamination() if noise else None, **fields)

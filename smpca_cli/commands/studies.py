@@ -8,7 +8,8 @@ from typing import Annotated
 from typer import Argument
 
 from smpca_cli.commands import options as o
-from smpca_cli.commands.options import Fitting, Loading, Machine, Per, Printing, Writing, make_job, option
+from smpca_cli.commands.noise import Per
+from smpca_cli.commands.options import Fitting, Loading, Machine, Printing, Writing, make_job, option
 from smpca_cli.commands.parsers import METHODS, parse_choices, parse_numbers
 from smpca_cli.errors import UsageError, shape_text
 

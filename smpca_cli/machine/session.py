@@ -4,10 +4,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Self, TypeVar
 
-from smpca_cli.algebra.runners import Runner, cores
+from smpca_cli.algebra.runners import Runner
 from smpca_cli.errors import SmpcaError, bytes_text
 from smpca_cli.machine.cache import Cache, DiskCache, check_cache_space
 from smpca_cli.machine.resources import default_budget, usable_cores
+from smpca_cli.machine.threads import cores
 
 if TYPE_CHECKING:
     from smpca_cli.machine.cluster import Cluster

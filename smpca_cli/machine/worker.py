@@ -11,8 +11,9 @@ from threading import Lock, Thread
 from typing import Any
 from weakref import WeakValueDictionary
 
-from smpca_cli.algebra.runners import blas, check_stop, stopping_when
+from smpca_cli.algebra.runners import check_stop, stopping_when
 from smpca_cli.machine.cache import DiskCache
+from smpca_cli.machine.threads import blas
 
 LEASE_POLL_SECONDS = 0.25
 

@@ -9,7 +9,7 @@ import numpy as np
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.records.change import Change
-from smpca_cli.records.rows import Row
+from smpca_cli.records.treatment import Treatment
 
 Record = dict[str, Any]
 SCORES = ("arpe", "psnr", "ssim")
@@ -29,7 +29,7 @@ LEVEL_RATIO = 2.5  # between the sigmas of neighbouring noise levels
 class Outcome:
     dataset: Dataset
     reference: Dataset | None
-    rows: Sequence[Row]
+    rows: Sequence[Treatment]
     measures: Array  # (sample, row) of MEASURES
 
     def measure(self, name: str) -> Array:

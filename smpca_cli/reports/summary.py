@@ -10,8 +10,8 @@ import numpy as np
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.dataset import Item
 from smpca_cli.records.outcome import Outcome
-from smpca_cli.records.rows import Row
 from smpca_cli.records.strength import STRONGEST
+from smpca_cli.records.treatment import Treatment
 from smpca_cli.reports.wording import figure, unit
 
 NAMED = 3  # files a line
@@ -35,7 +35,7 @@ def _percent(share: float) -> str:
 class _Findings:
     """One restoring row on some pictures. Masks choose among these."""
 
-    row: Row
+    row: Treatment
     items: Sequence[Item]
     measures: Array  # (picture,) of MEASURES
     alone: bool  # about one picture, whose name the reader has

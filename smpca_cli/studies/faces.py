@@ -21,7 +21,7 @@ from smpca_cli.methods.contamination import Contamination
 from smpca_cli.methods.subspace import FitSettings, Subspace
 from smpca_cli.models.model import ADDITION, METHODS, fit_model
 from smpca_cli.records.outcome import SCORES, Outcome, Record
-from smpca_cli.records.rows import Row
+from smpca_cli.records.treatment import Treatment
 from smpca_cli.reports.examples import example_of
 from smpca_cli.reports.sheets import panels, require_pictures, sheet
 from smpca_cli.workflows.fitting import FitRequest, check_request
@@ -64,8 +64,8 @@ class FaceStudy:
         return replace(dataset, items=[dataset.items[index] for index in chosen])
 
 
-def _rows(session: Session, study: FaceStudy, noisy: Dataset, ranks: Shape) -> Iterator[Row]:
-    yield Row("contaminated")
+def _rows(session: Session, study: FaceStudy, noisy: Dataset, ranks: Shape) -> Iterator[Treatment]:
+    yield Treatment("contaminated")
     if rivals := [method for method in study.methods if METHODS[method].whole_image]:
         shared = replace(study.settings, ranks=ranks, tau=None)
         yield from fitted_rows(session, noisy, FitRequest(rivals, shared, plain=True))

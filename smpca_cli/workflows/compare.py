@@ -8,7 +8,7 @@ from smpca_cli.datasets.loading import Use
 from smpca_cli.datasets.pairing import paired
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.records.outcome import Outcome
-from smpca_cli.records.rows import Row
+from smpca_cli.records.treatment import Treatment
 from smpca_cli.workflows.job import Job
 from smpca_cli.workflows.steps import finish, warn_of_scales
 
@@ -26,4 +26,4 @@ def compare(job: Job, candidate: Path) -> Outcome:
     results.require_complete()
     job.check([], clean, results)
     warn_of_scales(job, results, clean)
-    return finish(job, results, [Row(os.path.basename(os.path.abspath(candidate)))], clean)
+    return finish(job, results, [Treatment(os.path.basename(os.path.abspath(candidate)))], clean)

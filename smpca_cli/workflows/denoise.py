@@ -9,15 +9,15 @@ from smpca_cli.datasets.loading import Use
 from smpca_cli.machine.session import Session
 from smpca_cli.models.model import ADDITION
 from smpca_cli.records.outcome import Outcome
-from smpca_cli.records.rows import Row
+from smpca_cli.records.treatment import Treatment
 from smpca_cli.restoration.filters.patch_fit import SIDE
 from smpca_cli.restoration.learning import fit_quick_restorer
 from smpca_cli.workflows.fitting import fit_patch, pictures_of, require_images
 from smpca_cli.workflows.job import Job
-from smpca_cli.workflows.steps import clean_up, model_rows
+from smpca_cli.workflows.steps import model_rows, write_results
 
 
-def _restoring_row(session: Session, dataset: Dataset, fast: bool) -> Row:
+def _restoring_row(session: Session, dataset: Dataset, fast: bool) -> Treatment:
     start, pictures = perf_counter(), pictures_of(session, dataset)
     if fast:
         session.feedback.stage("Fitting the restoration")
@@ -28,12 +28,16 @@ def _restoring_row(session: Session, dataset: Dataset, fast: bool) -> Row:
             return model_rows(fitted, plain=False)[-1]
     seconds = perf_counter() - start
     if restorer.filter:
-        return Row("smpca-restored", ADDITION, None, restorer, seconds, mode_sizes(dataset.uniform_shape()), "auto")
-    return Row("fast" if fast else "patch", ADDITION, None, restorer, seconds, (SIDE, SIDE, pictures.channels), "patch")
+        return Treatment(
+            "smpca-restored", ADDITION, None, restorer, seconds, mode_sizes(dataset.uniform_shape()), "auto"
+        )
+    return Treatment(
+        "fast" if fast else "patch", ADDITION, None, restorer, seconds, (SIDE, SIDE, pictures.channels), "patch"
+    )
 
 
 def denoise(job: Job, fast: bool) -> Outcome:
     dataset = job.load(Use())
     dataset.require_complete()
     require_images(dataset)
-    return clean_up(job, dataset, partial(_restoring_row, job.session, dataset, fast))
+    return write_results(job, dataset, partial(_restoring_row, job.session, dataset, fast))

@@ -9,13 +9,13 @@ from smpca_cli.algebra.tensors import is_image
 from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.datasets.destination import plan_destination, targets
 from smpca_cli.records.outcome import Outcome
-from smpca_cli.records.rows import Row
+from smpca_cli.records.treatment import Treatment
 from smpca_cli.workflows.fitting import FitRequest, Fitted, check_request
 from smpca_cli.workflows.job import Job
 from smpca_cli.workflows.steps import finish, fitted_rows, input_row, model_rows
 
 
-def _evaluate(job: Job, dataset: Dataset, names: Sequence[str], make_rows: Callable[[], list[Row]]) -> Outcome:
+def _evaluate(job: Job, dataset: Dataset, names: Sequence[str], make_rows: Callable[[], list[Treatment]]) -> Outcome:
     dataset.require_complete()
     folder, first = job.output.path, input_row(job)
     names = [first.name, *names] if job.noise else names

@@ -19,14 +19,14 @@ from smpca_cli.machine.session import Session
 from smpca_cli.methods.metrics import score
 from smpca_cli.records.change import change_of
 from smpca_cli.records.outcome import ESTIMATE, MEASURES, SCORES
-from smpca_cli.records.rows import Row
+from smpca_cli.records.treatment import Treatment
 
 CELLS_A_TASK = 200_000
 
 
 @dataclass(frozen=True)
 class _Pass:
-    rows: Sequence[Row]
+    rows: Sequence[Treatment]
     reader: Reader
     reference: Reader | None
     skip_existing: bool
@@ -93,7 +93,7 @@ class _StackWriter(ExitStack):
 def process(
     session: Session,
     dataset: Dataset,
-    rows: Sequence[Row],
+    rows: Sequence[Treatment],
     reference: Dataset | None,
     skip_existing: bool = False,
 ) -> Array:

@@ -13,18 +13,18 @@ from smpca_cli.errors import UsageError
 from smpca_cli.machine.session import Session
 from smpca_cli.models.model import ADDITION
 from smpca_cli.records.outcome import Outcome
-from smpca_cli.records.rows import Row
+from smpca_cli.records.treatment import Treatment
 from smpca_cli.workflows.fitting import FitRequest, Fitted, fit_all
 from smpca_cli.workflows.job import Job
 from smpca_cli.workflows.processing import process
 
 
-def model_rows(fitted: Fitted, plain: bool) -> list[Row]:
+def model_rows(fitted: Fitted, plain: bool) -> list[Treatment]:
     """The method's own reconstruction, then its restoration; each named for what it is."""
     model, rows = fitted.model, []
     if model.traits.whole_image:
         rows.append(
-            Row(
+            Treatment(
                 model.method,
                 model.traits.origin,
                 model,
@@ -37,18 +37,18 @@ def model_rows(fitted: Fitted, plain: bool) -> list[Row]:
     if model.restorer and not plain:
         name = f"{model.method}-restored" if model.traits.whole_image else model.method
         seconds = fitted.fit_seconds + fitted.restoration_seconds
-        rows.append(Row(name, ADDITION, model, model.restorer, seconds, model.restoration_ranks, model.rank_rule))
+        rows.append(Treatment(name, ADDITION, model, model.restorer, seconds, model.restoration_ranks, model.rank_rule))
     if not rows:
         raise UsageError("A patch model only restores, and has no plain projection. Leave out --plain.")
     return rows
 
 
-def fitted_rows(session: Session, dataset: Dataset, request: FitRequest) -> list[Row]:
+def fitted_rows(session: Session, dataset: Dataset, request: FitRequest) -> list[Treatment]:
     return [row for fitted in fit_all(session, dataset, request) for row in model_rows(fitted, request.plain)]
 
 
-def input_row(job: Job) -> Row:
-    return Row("contaminated" if job.noise else "input")
+def input_row(job: Job) -> Treatment:
+    return Treatment("contaminated" if job.noise else "input")
 
 
 def warn_of_scales(job: Job, results: Dataset, references: Dataset) -> None:
@@ -56,7 +56,7 @@ def warn_of_scales(job: Job, results: Dataset, references: Dataset) -> None:
         job.session.feedback.note(warning)
 
 
-def finish(job: Job, dataset: Dataset, rows: Sequence[Row], reference: Dataset | None) -> Outcome:
+def finish(job: Job, dataset: Dataset, rows: Sequence[Treatment], reference: Dataset | None) -> Outcome:
     rows = [replace(row, strength=job.strength) for row in rows]
     measures = process(job.session, dataset, rows, reference, job.output.skip_existing)
     outcome = Outcome(dataset, reference, rows, measures)
@@ -65,7 +65,7 @@ def finish(job: Job, dataset: Dataset, rows: Sequence[Row], reference: Dataset |
     return outcome
 
 
-def clean_up(job: Job, dataset: Dataset, make_row: Callable[[], Row]) -> Outcome:
+def write_results(job: Job, dataset: Dataset, make_row: Callable[[], Treatment]) -> Outcome:
     """Write one result for each sample, and score it if there is something to score against."""
     assert job.output.path is not None
     reference = dataset if job.noise else None

@@ -9,7 +9,7 @@ from helpers import low_rank
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from smpca_cli import MPCA, ROMPCA, SMPCA, SmpcaError, TPCALp, arpe, contaminate, denoise, psnr, ssim
-from smpca_cli.algebra.runners import cores
+from smpca_cli.machine.threads import cores
 
 DATA = low_rank(np.random.default_rng(0), (12, 12, 3))[0]
 HOLES = np.random.default_rng(1).random(DATA.shape) < 0.05

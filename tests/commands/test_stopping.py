@@ -15,7 +15,7 @@ STUCK = """
 import hashlib, sys, threading
 from pathlib import Path
 from smpca_cli import __main__
-from smpca_cli.algebra.runners import Cores
+from smpca_cli.machine.threads import Cores
 from smpca_cli.commands import app
 from smpca_cli.files import atomic
 

@@ -5,7 +5,8 @@ import weakref
 import numpy as np
 import pytest
 
-from smpca_cli.algebra.runners import AHEAD_A_THREAD, AHEAD_BYTES, INLINE, Stopped, cores, stopping_when
+from smpca_cli.algebra.runners import INLINE, Stopped, stopping_when
+from smpca_cli.machine.threads import AHEAD_A_THREAD, AHEAD_BYTES, cores
 
 PATIENCE = 20  # seconds; only a failing test waits this long
 

@@ -13,9 +13,9 @@ from helpers import SAMPLE_DATA, projector_gap, tree
 from threadpoolctl import threadpool_info
 
 from smpca_cli import SMPCA
-from smpca_cli.algebra.runners import cores
 from smpca_cli.datasets import dataset
 from smpca_cli.machine import cluster, resources
+from smpca_cli.machine.threads import cores
 
 NOISY_FIT = ("fit", SAMPLE_DATA, "--contaminate", "--per", "image", "--plain")
 

@@ -8,7 +8,7 @@ from scipy.ndimage import zoom
 from skimage import data
 
 from smpca_cli import denoise, load_images, psnr
-from smpca_cli.algebra.runners import cores
+from smpca_cli.machine.threads import cores
 from smpca_cli.restoration import planes
 from smpca_cli.restoration.noise.description import OPPONENTS
 

@@ -13,7 +13,7 @@ from smpca_cli.restoration.restorer import Restorer
 
 
 @dataclass(frozen=True)
-class Row:
+class Treatment:
     """A restoration, or else a model's projection. With neither, the result is the input."""
 
     name: str

@@ -1,0 +1,64 @@
+"""The command that describes a model, and finds odd images."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from smpca_cli.commands import options as o
+from smpca_cli.commands.models import readable
+from smpca_cli.commands.options import Loading, Machine, Printing, Writing, make_job
+
+SHOWN_OUTLIERS = 10
+
+
+def inspect(
+    model: o.ModelFile,
+    images: Annotated[Path | None, Argument(metavar="INPUT", help="Images to rank by how outlying they are.")] = None,
+    *,
+    plot: o.Plot = None,
+    force: o.Force = False,
+    printing: Printing,
+    loading: Loading,
+    machine: Machine,
+) -> None:
+    """Describe a model, and find outliers among images.
+
+    Example: smpca inspect model.npz faces --plot map.png
+    """
+    from smpca_cli.commands.console import print_facts, print_table, say
+    from smpca_cli.commands.results import print_for_scripts
+    from smpca_cli.files.atomic import check_targets, write_bytes
+    from smpca_cli.methods.outliers import CUTOFF, DISTANCES
+    from smpca_cli.models.model_file import load_model
+    from smpca_cli.workflows.inspection import rank_outliers, summary
+
+    kind, plots, ranking = plot and o.plot_kind(plot), [plot] if plot else [], None
+    if images is None:
+        fitted = load_model(model)[0]
+        check_targets(plots, [model], force)
+    else:
+        with machine.session() as session:
+            output = Writing(force=force).output(None)
+            job = make_job(session, images, loading, output=output, extras=plots, model_path=model)
+            fitted, dataset = job.with_model(needs_cores=True)
+            job.check([], dataset)
+            ranking = rank_outliers(session, dataset, fitted)
+    if plot and kind:
+        from smpca_cli.reports.plots import model_figure
+
+        write_bytes(plot, model_figure(fitted.method, fitted.subspace, ranking, kind))
+
+    facts = summary(fitted)
+    if ranking is None:
+        if not print_for_scripts(printing, facts, [facts], [key for key in facts if key != "objective"]):
+            print_facts(readable(facts))
+        return
+    records, columns = ranking.records(), ["path", "score", "outlier", *DISTANCES]
+    if not print_for_scripts(printing, facts | {"cutoff": CUTOFF, "images": records}, records, columns):
+        flagged = sum(record["outlier"] for record in records)
+        print_facts(readable(facts))
+        say("")
+        print_table("Most outlying first", records[: max(flagged, SHOWN_OUTLIERS)], columns)
+        say(f"{flagged} of {len(records)} score above the cut-off of {CUTOFF:g} robust standard deviations.")
+        say("--csv and --json list every image.")

@@ -1,0 +1,81 @@
+"""The commands that add noise to images, and score methods on them."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from smpca_cli.commands import options as o
+from smpca_cli.commands.noise import Noise
+from smpca_cli.commands.options import Fitting, Loading, Machine, Showing, Writing, make_job, option
+from smpca_cli.errors import UsageError
+from smpca_cli.records.strength import strength_of
+
+
+def evaluate(
+    clean: Annotated[Path, Argument(metavar="CLEAN", help="The clean images.")],
+    candidate: Annotated[Path | None, Argument(metavar="CANDIDATE", help="Images to score instead.")] = None,
+    *,
+    method: Annotated[str | None, o.method_option("A list of smpca (default), mpca, rompca, tpca-lp, patch.")] = None,
+    model: Annotated[Path | None, option(o.METHOD, "Score this saved model instead of fitting.")] = None,
+    plain: o.Plain = False,
+    strength: o.Strength = "auto",
+    fitting: Fitting,
+    noise: Noise,
+    output: Annotated[Path | None, option(o.OUTPUT, "Write a subfolder for each row.", "--output", "-o")] = None,
+    writing: Writing,
+    showing: Showing,
+    loading: Loading,
+    machine: Machine,
+) -> None:
+    """Score methods against clean images.
+
+    Contaminates them if asked, and fits on the contaminated images alone.
+
+    With two folders, score the second against the first.
+
+    Example: smpca evaluate faces --contaminate --method smpca,mpca -o out
+    """
+    from smpca_cli.commands.results import show, write_pictures
+    from smpca_cli.workflows.compare import compare
+    from smpca_cli.workflows.evaluate import evaluate_methods, evaluate_model
+
+    fits = method is not None or fitting != Fitting()
+    if candidate and (fits or model or plain or output or noise.contamination()):
+        raise UsageError("Two folders are only compared. Leave out the method, noise and -o options, or a folder.")
+    if model and fits:
+        raise UsageError("--model is fitted already. Leave out --method, --rank, --tau, --p, --tol and --max-iter.")
+    request = fitting.request("smpca" if method is None else method, plain)
+    fields = showing.job_fields(scored=True) | {"output": writing.output(output), "model_path": model}
+    fields["strength"] = strength_of(strength, "--strength")
+    with machine.session() as session:
+        job = make_job(session, clean, loading, noise, **fields)
+        if candidate:
+            outcome = compare(job, candidate)
+        else:
+            outcome = evaluate_model(job, plain) if model else evaluate_methods(job, request)
+        write_pictures(session, outcome, showing)
+    show(job, outcome, showing)
+
+
+def contaminate(
+    images: o.Input,
+    output: o.Folder,
+    writing: Writing,
+    noise: Noise,
+    loading: Loading,
+    machine: Machine,
+    json: o.Json = False,
+) -> None:
+    """Write copies with seeded Gaussian-mixture noise.
+
+    Example: smpca contaminate faces -o noisy --sigma 0.1 --outlier-prob 0.2
+    """
+    from smpca_cli.commands.results import show
+    from smpca_cli.workflows.contaminate import contaminate as run
+
+    noise.contaminate = True
+    with machine.session() as session:
+        job = make_job(session, images, loading, noise, output=writing.output(output))
+        outcome = run(job)
+    show(job, outcome, Showing(json))

@@ -1,0 +1,22 @@
+"""What the pass over the samples needs of a row that fills holes."""
+
+from typing import NamedTuple, Protocol
+
+from smpca_cli.algebra.runners import Runner
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.datasets.dataset import Item, Reader
+from smpca_cli.restoration.noise.description import NoiseEstimate
+
+
+class Mended(NamedTuple):
+    result: Array  # floats of the sample's shape
+    noise: NoiseEstimate | None  # if the sample was denoised as well
+    filled: Array  # (height, width), True where the result is a guess
+
+
+class Mender(Protocol):
+    def mend(self, reader: Reader, item: Item, observed: Array, runner: Runner, *, write: bool = False) -> Mended:
+        """Fill the holes of `observed`, the item's floats. With `write`, also write its mask, if masks are wanted."""
+
+    def holes(self, reader: Reader, item: Item, observed: Array) -> Array:
+        """(height, width): where `mend` fills."""

@@ -19,7 +19,7 @@ from smpca_cli.errors import SmpcaError, first_few, shape_text
 from smpca_cli.files.decoding import read_picture
 from smpca_cli.files.picture import LoadOptions, Picture
 from smpca_cli.files.refusals import Unreadable
-from smpca_cli.files.stacks import Stack
+from smpca_cli.files.stacks import Position, Stack
 from smpca_cli.machine.cache import Cache
 from smpca_cli.methods.contamination import Contamination
 
@@ -36,6 +36,7 @@ class Facts:
     has_alpha: bool = False
     bounded: bool = True  # from integers, or from a file of floats that all lie in [0, 1]
     has_nan: bool = False
+    has_holes: bool = False  # NaN, or cells with the file's no-data value
     needs_tiff: bool = False  # no other format gives back its values with their meaning
     described: bool = False  # by ImageJ or OME
 
@@ -48,6 +49,10 @@ class Place:
     index: int
     file: str  # the stack's relative path
     key: str  # names the stack's output
+
+    @property
+    def position(self) -> Position:
+        return self.stack.position(self.index)
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,10 +110,20 @@ class Reader:
         values = self.picture(item).floats()
         return np.repeat(values, 3, axis=0) if self.channels == 3 and len(values) == 1 else values
 
-    def transparent(self, item: Item) -> Array | None:
-        """(height, width): where a sample is fully transparent. None if that is nowhere."""
+    def holes(self, item: Item) -> Array | None:
+        """(height, width): where any channel is NaN or has the file's no-data value. None if that is nowhere."""
+        cells = self.picture(item).missing() if item.facts.has_holes else None
+        return cells.any(axis=0) if cells is not None and cells.ndim == 3 else cells
+
+    def see_through(self, item: Item) -> Array | None:
+        """(height, width): where alpha is 0. None if that is nowhere."""
         alpha = self.picture(item).alpha if item.facts.has_alpha else None
-        return None if alpha is None or not (hidden := alpha <= 0).any() else hidden
+        return None if alpha is None or not (clear := alpha <= 0).any() else clear
+
+    def transparent(self, item: Item) -> Array | None:
+        """(height, width): the pixels that are no measurement, as `holes` or `see_through`. None if there are none."""
+        holes, clear = self.holes(item), self.see_through(item)
+        return clear if holes is None else holes if clear is None else holes | clear
 
     def observed(self, item: Item, keep: bool = False) -> Array:
         """What a fit or a restoration sees. With `keep`, noise is drawn once for many passes."""
@@ -189,6 +204,9 @@ class Dataset:
 
     def transparent(self, index: int) -> Array | None:
         return self.reader.transparent(self.items[index])
+
+    def holes(self, index: int) -> Array | None:
+        return self.reader.holes(self.items[index])
 
     def map(self, runner: Runner, function: Callable[[Array], Result], indices: Sequence[int]) -> Iterator[Result]:
         """`function` of each chosen observed sample, in order."""

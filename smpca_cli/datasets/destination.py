@@ -29,6 +29,7 @@ class Output:
     skip_existing: bool = False
     metadata: str = "basic"
     floats: bool = False  # a stack of whole numbers becomes an array of floats too
+    fills_holes: bool = False  # results may replace the input's no-data cells; otherwise those are marked again
 
     def __post_init__(self) -> None:
         if self.force and self.skip_existing:
@@ -47,6 +48,7 @@ class Destination:
     metadata: str
     is_file: bool = False
     floats: bool = False
+    fills_holes: bool = False
 
     def format_of(self, item: Item) -> str:
         if self.format:
@@ -75,8 +77,12 @@ class Destination:
         if (self.stacks(item) or item.facts.needs_tiff) and values.size > picture.values.size:
             # It was promoted, but has to go back as one channel. A mean would lessen any added noise.
             values = values[1:2]
+        if self.fills_holes:
+            picture = picture.with_gaps_left_in(values)
         if item.place and self.stacks(item):
-            return item.place.stack.cells(values, replace(picture, peak=self.peak_of(item)), as_tiff=name == "tiff")
+            if self.peak_of(item) != picture.peak:
+                picture = replace(picture, peak=self.peak_of(item), gaps=None)
+            return item.place.stack.cells(values, picture, as_tiff=name == "tiff")
         try:
             source = _described(item.place.stack) if item.place else read_contents(reader.path(item))
         except Unreadable as cause:
@@ -127,7 +133,9 @@ def plan_destination(session: Session, dataset: Dataset, path: Path, output: Out
     if is_file and output.format not in (None, named):
         raise UsageError(f"{path} is not named like a {output.format} file. Rename it, or leave out --format.")
     chosen = named if is_file else output.format
-    destination = Destination(os.path.abspath(path), chosen, output.metadata, is_file, output.floats)
+    destination = Destination(
+        os.path.abspath(path), chosen, output.metadata, is_file, output.floats, output.fills_holes
+    )
     pictures: dict[str, list[Item]] = {}
     for item in dataset.items:
         if not (item.place and destination.stacks(item)):

@@ -94,6 +94,9 @@ def list_folder(folder: Path, exclude: Sequence[Path] = ()) -> Listing:
     listing, real = Listing(os.path.abspath(folder)), folder.resolve()
     barred = [real, *real.parents, *(path for path in exclude if path.is_dir())]
     _walk(listing, "", frozenset(map(_identity, barred)))
+    for file in (path.resolve() for path in exclude if path.is_file()):
+        alike = {name for name in listing.names if name.rpartition("/")[2] == file.name}
+        listing.names = [name for name in listing.names if name not in alike or (real / name).resolve() != file]
     listing.names.sort(key=natural_order)
     return listing
 
@@ -111,7 +114,7 @@ def list_paths(paths: Sequence[str], exclude: Sequence[Path] = ()) -> Listing:
             passed_over += 1
     for folder in map(os.path.abspath, exclude):
         # As in a walk: an output folder among the inputs is left out, one around them all is not.
-        files = {file for file in files if not file.startswith(folder + os.sep)} or files
+        files = {file for file in files if not (file + os.sep).startswith(folder + os.sep)} or files
     root = os.path.commonpath([os.path.dirname(file) for file in files]) if files else os.getcwd()
     names = sorted((Path(file).relative_to(root).as_posix() for file in files), key=natural_order)
     return Listing(root, names, passed_over)

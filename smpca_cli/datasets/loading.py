@@ -9,6 +9,7 @@ import numpy as np
 from smpca_cli.datasets.dataset import Dataset, Facts, Item, Reader, mixed_sizes
 from smpca_cli.datasets.survey import FILES_A_TASK, Source, Survey, examine, settle_bad, survey_input
 from smpca_cli.errors import SmpcaError, first_few
+from smpca_cli.files.nodata import largest_value
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.files.refusals import READ_FORMATS, Unreadable
 from smpca_cli.machine.cache import Cache
@@ -67,14 +68,23 @@ def _plan(session: Session, survey: Survey, use: Use, noisy: bool) -> tuple[Cach
 
 def _facts(reader: Reader, item: Item) -> Facts:
     picture = reader.picture(item)
-    values, bounded, has_nan = picture.values, True, False
+    values, missing, bounded, has_nan = picture.values, picture.missing(), True, False
     if picture.peak is None:
-        low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-        if max(-low, high) > np.finfo(values.dtype).max ** 0.4:
+        measured = True if missing is None else ~missing
+        low, high = values.min(where=measured, initial=0), values.max(where=measured, initial=0)
+        if max(-low, high) > largest_value(values.dtype):
             raise Unreadable("has infinite or huge values; replace them, by NaN if they are missing")
         bounded, has_nan = not (low < 0 or high > 1), bool(np.isnan(values.min()))
-    found = Facts(values.shape, picture.peak, values.dtype == np.float64, picture.alpha is not None, bounded, has_nan)
-    return replace(found, needs_tiff=item.facts.needs_tiff, described=item.facts.described)
+    return replace(
+        item.facts,
+        shape=values.shape,
+        peak=picture.peak,
+        double=values.dtype == np.float64,
+        has_alpha=picture.alpha is not None,
+        bounded=bounded,
+        has_nan=has_nan,
+        has_holes=missing is not None,
+    )
 
 
 def _decode(session: Session, source: Source, survey: Survey, reader: Reader) -> tuple[list[Item], list[str]]:

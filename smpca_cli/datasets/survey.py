@@ -59,6 +59,7 @@ def _header(options: LoadOptions, series: Series, shape: Shape, together: int = 
 
     # What is resized or made gray is kept as floats.
     kept, read = (size, size) if loaded == shape else (max(size, 4), size + 2)
+    kept += series.nodata is not None  # a mask of the gaps
     return _Header(Facts(loaded, double=size > 4, **flags), cells(loaded) * kept, cells(shape) * read * together)
 
 

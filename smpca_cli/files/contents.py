@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,17 @@ class Series:
     orientation: int = 1
     bits: int | None = None  # a depth that is no whole number of bytes, to be kept
     pages: Pages | None = None
+    nodata: float | None = None  # the stored value of cells that were never measured
+
+    @property
+    def plane_axes(self) -> tuple[tuple[str, int], ...]:
+        """The letter and size of each axis that counts samples, the slowest first. Axes of size 1 are left out."""
+        each = self.pages.samples_a_plane if self.pages else 1
+        planes = self.count // each
+        lead = next((n for n in range(len(self.shape) + 1) if prod(self.shape[:n]) == planes), None)
+        axes = [("Q", planes)] if lead is None else list(zip(self.axes[:lead], self.shape[:lead], strict=True))
+        axes.append(("S" if any(letter == "C" for letter, _ in axes) else "C", each))
+        return tuple((letter, size) for letter, size in axes if size > 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from smpca_cli.files.contents import ON_ITS_SIDE, Contents, one_picture
 from smpca_cli.files.formats import pillow, png, pnm
 from smpca_cli.files.formats.tiff_writing import Planes, write_tiff
 from smpca_cli.files.metadata import Metadata
+from smpca_cli.files.nodata import put_marks, type_holding
 from smpca_cli.files.picture import Picture, strips
 
 
@@ -36,7 +37,8 @@ FORMATS = {
 
 
 def quantise(values: Array, peak: int) -> Array:
-    scaled = np.clip(values, 0, 1)
+    scaled = np.fmax(values, 0)  # NaN becomes black
+    np.minimum(scaled, 1, out=scaled)
     scaled *= np.float32(peak)
     return np.rint(scaled, out=scaled).astype(np.uint16 if peak > 255 else np.uint8)
 
@@ -50,6 +52,17 @@ def interleaved(values: Array, alpha: Array | None, peak: int | None) -> Array:
         for channel, plane in enumerate(planes):
             pixels[rows, :, channel] = plane[rows] if peak is None else quantise(plane[rows], peak)
     return pixels
+
+
+def marked(cells: Array, source: Picture, peak: int | None) -> Array:
+    """Results (channel, height, width) as they are written up to `peak`, with their source's no-data value where
+    the source has it, and nowhere else. Any alpha comes last. `cells` may be changed."""
+    if source.gaps is None or peak != source.peak:
+        return cells
+    cells = cells.astype(type_holding(source.gaps.mark, cells.dtype), copy=False)
+    colours = cells if cells.ndim < 3 or len(cells) in (1, 3) else cells[:-1]
+    put_marks(colours, source.gaps.mark, source.gaps.cells)
+    return cells
 
 
 def carried(source: Contents, level: str, sides: Shape) -> Metadata:
@@ -79,6 +92,7 @@ def write_picture(
     series = source.series[0] if source else one_picture(values.shape[-2], values.shape[-1], 1)
     peak = written_peak(name, picture.peak, packed=bool(series.bits))
     pixels = interleaved(values, picture.alpha_floats() if format_.alpha else None, peak)
+    pixels = np.moveaxis(marked(np.moveaxis(pixels, -1, 0), picture, peak), 0, -1)
     if name == "png":
         png.write(file, pixels, metadata)
     elif name == "tiff":

@@ -9,6 +9,7 @@ import numpy as np
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.errors import SmpcaError, UsageError, shape_text
 from smpca_cli.files.limits import MOST_PIXELS
+from smpca_cli.files.nodata import Gaps, largest_value
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 STRIP_PIXELS = 250_000
@@ -19,6 +20,7 @@ class Picture:
     values: Array  # in storage order; whole numbers from 0 to `peak`, or floats
     peak: int | None  # the file's value for white; None for a file of floats
     alpha: Array | None = None  # (height, width), on the same scale
+    gaps: Gaps | None = None  # if the file has a no-data value
 
     def _scaled(self, values: Array) -> Array:
         return values if values.dtype.kind == "f" else np.divide(values, self.peak or 1, dtype=np.float32)
@@ -28,6 +30,27 @@ class Picture:
 
     def alpha_floats(self) -> Array | None:
         return None if self.alpha is None else self._scaled(self.alpha)
+
+    def reshaped(self, shape: Shape) -> "Picture":
+        gaps = self.gaps
+        if gaps and gaps.cells is not None:
+            gaps = Gaps(gaps.mark, gaps.cells.reshape(shape))
+        return replace(self, values=self.values.reshape(shape), gaps=gaps)
+
+    def with_gaps_left_in(self, result: Array) -> "Picture":
+        """Without the gaps that `result` has filled."""
+        if self.gaps is None or self.gaps.cells is None:
+            return self
+        return replace(
+            self, gaps=Gaps(self.gaps.mark, self.gaps.cells & (np.isnan(result) | (result == self.floats())))
+        )
+
+    def missing(self) -> Array | None:
+        """Shaped like the values: the cells that are NaN or have the no-data value. None if there are none."""
+        cells = self.gaps.cells if self.gaps else None
+        if self.peak is None and np.isnan(self.values.min()):
+            return np.isnan(self.values) if cells is None else np.isnan(self.values) | cells
+        return cells
 
 
 def picture_of(values: Array) -> Picture:
@@ -46,16 +69,23 @@ def strips(height: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + rows, height)) for start in range(0, height, rows))
 
 
-def upright_picture(values: Array, alpha: Array | None, peak: int | None, orientation: int) -> Picture:
+def upright_picture(
+    values: Array, alpha: Array | None, peak: int | None, orientation: int = 1, gaps: Gaps | None = None
+) -> Picture:
     """From channel-last pixels as they are stored, with their EXIF orientation."""
 
-    def planes(pixels: Array) -> Picture:
+    def planes(pixels: Array) -> Array:
         pixels = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
         pixels = pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
-        return picture_of(np.moveaxis(pixels, -1, 0))
+        return np.moveaxis(pixels, -1, 0)
 
-    picture = planes(values)
-    return Picture(picture.values, peak or picture.peak, None if alpha is None else planes(alpha).values[0])
+    if gaps and gaps.cells is not None:
+        if abs(gaps.mark) > largest_value(np.float32):  # no sum survives it, so it is NaN until it is written
+            values = np.where(gaps.cells, np.nan, values)
+        gaps = Gaps(gaps.mark, np.ascontiguousarray(planes(gaps.cells)))
+    picture = picture_of(planes(values))
+    alpha = None if alpha is None else picture_of(planes(alpha)).values[0]
+    return Picture(picture.values, peak or picture.peak, alpha, gaps)
 
 
 def gray_if_colourless(pixels: Array) -> Array:
@@ -77,6 +107,16 @@ def _resized(plane: Array, size: Shape) -> Array:
     resized = np.asarray(image.resize((size[1], size[0]), Image.Resampling.LANCZOS))
     # The filter rings a little; that must not push values past their own range.
     return np.clip(resized, np.fmin.reduce(plane, axis=None), np.fmax.reduce(plane, axis=None))
+
+
+def _resized_around_holes(plane: Array, size: Shape) -> Array:
+    """NaN stays where it covers most of a new pixel, and does not spread."""
+    if not (holes := np.isnan(plane)).any() or holes.all():
+        return _resized(plane, size)
+    from scipy.ndimage import distance_transform_edt
+
+    nearest = distance_transform_edt(holes, return_distances=False, return_indices=True)
+    return np.where(_resized(holes.astype(np.float32), size) > 0.5, np.nan, _resized(plane[tuple(nearest)], size))
 
 
 @dataclass(frozen=True)
@@ -110,11 +150,18 @@ class LoadOptions:
         if shape == picture.values.shape:
             return picture
         values, alpha = picture.floats(), picture.alpha_floats()
+        gaps, blank = picture.gaps, None
+        if gaps and gaps.cells is not None:
+            values, blank = np.where(gaps.cells, np.nan, values), values[gaps.cells][0]
         planes = values.reshape(-1, *values.shape[-2:])
         if self.gray and len(planes) == 3:
             planes = np.tensordot(LUMA, planes, 1)[None]
             planes = planes if picture.peak is None else planes.clip(0, 1)
         if shape[-2:] != planes.shape[1:]:
-            planes = np.stack([_resized(plane, shape[-2:]) for plane in planes])
+            planes = np.stack([_resized_around_holes(plane, shape[-2:]) for plane in planes])
             alpha = None if alpha is None else _resized(alpha, shape[-2:])
-        return replace(picture, values=planes.reshape(shape), alpha=alpha)
+        values = planes.reshape(shape)
+        if gaps and blank is not None:
+            values[cells := np.isnan(values)] = blank
+            gaps = Gaps(gaps.mark, cells if cells.any() else None)
+        return Picture(values, picture.peak, alpha, gaps)

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from itertools import accumulate
 from math import prod
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from smpca_cli.errors import SmpcaError, UsageError, shape_text
 from smpca_cli.files.atomic import atomic_file
 from smpca_cli.files.contents import Contents, Series
 from smpca_cli.files.decoding import read_contents, read_samples, samples_a_page
-from smpca_cli.files.encoding import carried, interleaved, quantise
+from smpca_cli.files.encoding import carried, interleaved, marked, quantise
 from smpca_cli.files.formats import npy
 from smpca_cli.files.formats.tiff_writing import Planes, write_tiff
 from smpca_cli.files.limits import MOST_CELLS
@@ -32,6 +33,16 @@ def _as_array(series: Series) -> Shape:
     """A TIFF series as (plane, height, width), with a last axis if it has colour or alpha."""
     channels = series.sample[0] + series.has_alpha
     return series.count, *series.sample[1:], *[channels][: channels > 1]
+
+
+class Position(NamedTuple):
+    """Where a sample lies along the named axes of its series."""
+
+    series: int  # which of the file's
+    axes: str  # a letter each, the slowest first: T, Z, C and others as in tifffile; Q or I where the file has no name
+    sizes: Shape
+    index: Shape
+    first: int  # the stack's number for the series' first sample; the others follow in C order
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +76,13 @@ class Stack:
         """Each series, and which samples are its own."""
         return zip(self.contents.series, map(range, self._starts, self._starts[1:]), strict=True)
 
+    def position(self, index: int) -> Position:
+        number = bisect_right(self._starts, index) - 1
+        named = self.contents.series[number].plane_axes if self.axis is None else (("Q", self.count),)
+        sizes, first = tuple(size for _, size in named), self._starts[number]
+        along = tuple(map(int, np.unravel_index(index - first, sizes)))
+        return Position(number, "".join(letter for letter, _ in named), sizes, along, first)
+
     def sample_shape(self, series: Series) -> Shape:
         """In storage order."""
         if self.axis is not None:
@@ -90,7 +108,7 @@ class Stack:
         series, first = self.contents.series[number], self._starts[number]
         if self.axis is None:
             pictures = read_samples(self.contents, series, range(block.start - first, block.stop - first))
-            return [replace(p, values=p.values.reshape(self.sample_shape(series))) for p in pictures]
+            return [picture.reshaped(self.sample_shape(series)) for picture in pictures]
         if not self.is_tiff:
             with causes():
                 array = npy.read(self.contents.path, self.axis, block)
@@ -103,8 +121,10 @@ class Stack:
     def cells(self, values: Array, source: Picture, as_tiff: bool) -> Array:
         """A result as the writer takes it: at the depth of its source, and for TIFF with its alpha."""
         if not as_tiff or self.axis is not None:
-            return values if source.peak is None else quantise(values, source.peak)
-        return np.moveaxis(interleaved(values, source.alpha_floats(), source.peak), -1, 0)
+            cells = quantise(values, source.peak) if source.peak else values.copy() if source.gaps else values
+        else:
+            cells = np.moveaxis(interleaved(values, source.alpha_floats(), source.peak), -1, 0)
+        return marked(cells, source, source.peak)
 
 
 def _along(stack: Stack, axis: int) -> Stack:

@@ -35,6 +35,7 @@ class Job:
     shows_pictures: bool = False
     model_path: Path | None = None
     strength: float | None = None  # of every restoration; None is `auto`
+    apart: Sequence[Path] = ()  # files and folders, such as masks, that are never read as part of the input
 
     def check_strength(self, restores: bool, otherwise: str) -> None:
         if self.strength is not None and not restores:
@@ -42,7 +43,8 @@ class Job:
 
     def _outside(self, source: Source, *others: Path | None) -> Source:
         """Keep the job's other folders from being read as part of this one."""
-        exclude = [path for path in (self.output.path, *others) if path is not None]
+        exclude = [path for path in others if path is not None]
+        exclude += [self.output.path] if self.output.path and self.output.path.is_dir() else []
         return replace(source, exclude=exclude)
 
     def load(self, use: Use) -> Dataset:
@@ -56,7 +58,7 @@ class Job:
         ):
             raise SmpcaError(f"{output} is the input folder, and inputs are never overwritten. Choose another output.")
         use = replace(use, scores=use.scores or self.reference is not None)
-        return load(self.session, self._outside(source, self.reference), self.options, use, self.noise)
+        return load(self.session, self._outside(source, self.reference, *self.apart), self.options, use, self.noise)
 
     def load_other(self, path: Path, options: LoadOptions, promotes: bool = True) -> Dataset:
         source = replace(self.source, path=path, listed=None)

@@ -13,7 +13,7 @@ import numpy as np
 from smpca_cli.algebra.tensors import Shape
 from smpca_cli.files.contents import ON_ITS_SIDE, Contents, Pages, Series
 from smpca_cli.files.formats import ome
-from smpca_cli.files.formats.tiff_metadata import orientation_of, read_metadata
+from smpca_cli.files.formats.tiff_metadata import nodata_of, orientation_of, read_metadata
 from smpca_cli.files.formats.tiff_pixels import (
     BLACK_IS_ZERO,
     CMYK,
@@ -136,7 +136,11 @@ def _series(file: Any, page: Any, places: Sequence[int], offset: int | None, axe
     orientation = orientation_of(page)
     sides = (page.imagewidth, page.imagelength) if orientation in ON_ITS_SIDE else (page.imagelength, page.imagewidth)
     count = len(places) * pages.depth * pages.samples_a_plane
-    return Series(axes, tuple(shape), dtype, (channels, *sides), count, alpha is not None, orientation, bits, pages)
+    # The mark means nothing once the values have gone through a palette, inks or an inversion.
+    as_stored = not pages.bilevel and (literal or space in (BLACK_IS_ZERO, RGB, YCBCR))
+    nodata = nodata_of(page) if as_stored else None
+    sample = (channels, *sides)
+    return Series(axes, tuple(shape), dtype, sample, count, alpha is not None, orientation, bits, pages, nodata)
 
 
 def _likeness(page: Any) -> tuple[Any, ...]:
@@ -239,4 +243,5 @@ def describe(path: str) -> Contents:
         dtype = np.dtype("f4") if first.dtype.kind == "f" else first.dtype
         series = [first := replace(first, dtype=dtype, bits=first.bits if dtype.itemsize > 1 else None)]
     shown = not _is_ramp(pages.table) or (pages.literal and pages.photometric == WHITE_IS_ZERO)
-    return Contents(path, "tiff", tuple(series), metadata, shown or bool(metadata.ome and not named))
+    needs_tiff = shown or first.nodata is not None or bool(metadata.ome and not named)
+    return Contents(path, "tiff", tuple(series), metadata, needs_tiff)

@@ -11,11 +11,12 @@ from typing import Any
 from smpca_cli.files import exif, xmp
 from smpca_cli.files.formats import ome
 from smpca_cli.files.metadata import INCH, Metadata, RawTag, Resolution
+from smpca_cli.files.nodata import mark_in
 
 BYTE, UNDEFINED = 1, 7
-XMP, IPTC, PROFILE = 700, 33723, 34675
+XMP, IPTC, PROFILE, NODATA = 700, 33723, 34675, 42113
 _IMAGEJ_TAGS = (50838, 50839)
-_GEOGRAPHY_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
+_GEOGRAPHY_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112)
 _IMAGEJ_UNITS = ome.METRES | {"micron": 1e-6, "microns": 1e-6, r"\u00B5m": 1e-6, "\xc2\xb5m": 1e-6}
 _TEXT_TAGS = (269, 271, 272, 285, 305, exif.DATE, exif.ARTIST, 316, exif.COPYRIGHT)
 _READ_APART = (exif.DESCRIPTION, exif.X_RESOLUTION, exif.Y_RESOLUTION)
@@ -36,6 +37,14 @@ def orientation_of(page: Any) -> int:
         if (tagged := page.tags.valueof(exif.ORIENTATION)) in range(1, 9):
             return int(tagged)
     return xmp.orientation(_bytes(page, XMP)) or 1
+
+
+def nodata_of(page: Any) -> float | None:
+    """GDAL's no-data value, as the page's cells hold it. Only a file's first page need have the tag."""
+    text = _bytes(page, NODATA) or _bytes(page.parent.pages.first, NODATA)
+    with suppress(ValueError):
+        return mark_in(page.dtype, float(text.rstrip(b"\0").replace(b",", b".")))
+    return None
 
 
 def _raw_tags(page: Any, codes: tuple[int, ...]) -> tuple[RawTag, ...]:

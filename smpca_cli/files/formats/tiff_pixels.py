@@ -7,6 +7,7 @@ import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.files.contents import Pages, Series
+from smpca_cli.files.nodata import find_gaps
 from smpca_cli.files.picture import Picture, strips, unmultiply, upright_picture
 
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, CMYK, YCBCR = 0, 1, 2, 3, 5, 6
@@ -54,7 +55,7 @@ def _pictures(series: Series, pages: Pages, page: Any, pixels: Array) -> Iterato
     if alpha is not None and PREMULTIPLIED in pages.extras and not pages.separate:
         unmultiply(pixels, alpha, peak or 1)
     for values in np.split(pixels, pages.samples_a_plane, axis=-1):
-        yield upright_picture(values, alpha, peak, series.orientation)
+        yield upright_picture(values, alpha, peak, series.orientation, find_gaps(values, series.nodata))
 
 
 def read_pages(path: str, series: Series, span: range) -> Iterator[Picture]:

@@ -13,7 +13,7 @@ from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.files import exif
 from smpca_cli.files.contents import ON_ITS_SIDE, Series
 from smpca_cli.files.formats import ome
-from smpca_cli.files.formats.tiff_metadata import extra_tags
+from smpca_cli.files.formats.tiff_metadata import NODATA, extra_tags
 from smpca_cli.files.formats.tiff_pixels import BLACK_IS_ZERO, PALETTE, RGB, STRAIGHT, WHITE_IS_ZERO
 from smpca_cli.files.metadata import Metadata
 
@@ -153,6 +153,8 @@ def write_tiff(file: BinaryIO, results: Sequence[Planes], metadata: Metadata) ->
                 settings |= {"resolutionunit": resolution.unit}
             if part.table is not None:
                 tags.append((320, "H", part.table.size, part.table.ravel().tolist(), False))
+            if (mark := part.series.nodata) is not None:
+                tags.append((NODATA, "s", 0, f"{mark:.17g}", False))
             if alone and not (first.bits or metadata.imagej):
                 settings |= {"data": next(pages).reshape(shape), "compression": "zlib", "maxworkers": 1}
             elif one_directory:

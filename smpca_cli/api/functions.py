@@ -71,15 +71,19 @@ def contaminate(
     outlier_scale: float = 10.0,
     per: str = "cell",
     seed: int = 0,
+    kind: str = "mixture",
+    amount: float | None = None,
     sample_axis: int | None = -1,
 ) -> Array:
     """Add Gaussian noise of deviation `sigma`, or `outlier_scale` times that with chance `outlier_prob`.
 
     The chance is drawn `per` "cell" or "image". Images within [0, 1] are clipped to it. A sample's
-    noise depends on the seed and its index alone.
+    noise depends on the seed and its index alone. Another `kind` replaces that mixture: "salt-pepper" and "impulse"
+    hit the share `amount` of the cells, "block" and "missing" (NaN) that share of the pixels, and "shot" counts
+    `amount` photons at white.
     """
     noise, batch = (
-        Contamination(sigma, outlier_prob, outlier_scale, per, seed),
+        Contamination(sigma, outlier_prob, outlier_scale, per, seed, kind=kind, amount=amount),
         as_pixels(samples_first(images, sample_axis)),
     )
     bounded = in_unit_range(batch)

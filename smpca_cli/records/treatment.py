@@ -8,6 +8,7 @@ from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.datasets.destination import Destination
 from smpca_cli.models.model import Model
+from smpca_cli.records.mending import Mender
 from smpca_cli.restoration.noise.description import NoiseEstimate
 from smpca_cli.restoration.restorer import Restorer
 
@@ -25,6 +26,7 @@ class Treatment:
     rank_rule: str = ""
     destination: Destination | None = None
     strength: float | None = None  # of a restoration; None is `auto`
+    mender: Mender | None = None  # fills holes, in place of the model and the restorer
 
     @property
     def restores(self) -> bool:

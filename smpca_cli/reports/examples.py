@@ -39,13 +39,14 @@ class Example:
 
 
 def chosen(outcome: Outcome) -> dict[int, str]:
-    """Samples and their titles: by PSNR, or with no reference by how much was removed."""
+    """Samples and their titles: by PSNR, or with no reference by how much changed, the most first."""
     scored = outcome.reference is not None
-    figures = outcome.measure("psnr" if scored else "removed")[:, outcome.featured]
+    change = "filled" if outcome.rows[outcome.featured].mender else "removed"
+    figures = outcome.measure("psnr" if scored else change)[:, outcome.featured]
     # Files that an earlier run wrote have no figure, and serve only if there are no others.
     count = np.count_nonzero(~np.isnan(figures)) or len(figures)
-    order = np.argsort(-figures if scored else figures, kind="stable")[:count]
-    titles = ("Best", "Typical", "Worst") if scored else ("Least changed", "Typical", "Most changed")
+    order = np.argsort(-figures, kind="stable")[:count]
+    titles = ("Best", "Typical", "Worst") if scored else ("Most changed", "Typical", "Least changed")
     return {int(order[place]): title for place, title in zip((0, count // 2, -1), titles, strict=True)}
 
 
@@ -90,9 +91,12 @@ def example_of(outcome: Outcome, index: int, runner: Runner = INLINE, curves: bo
             # A strength of 0 measures and filters nothing. It goes first, while memory is free.
             found = row.restorer.restore(sample, runner, 0, hidden)[1] if curves and featured and row.restorer else None
             result = read_picture(path).floats()
+        elif row.mender:
+            result, found, _ = row.mender.mend(dataset.reader, dataset.items[index], sample, runner)
         else:
             result, found = row.produce(sample, bounded, runner, hidden)
         layers.append(Layer(row.name, planes(result), row.origin, row.restores))
         if featured:
             after, noise = layers[-1], found
-    return Example(index, layers, before, after, hidden, *_shown_range(before.values, hidden, bounded), noise)
+    covered = None if outcome.rows[outcome.featured].mender else hidden  # a fill is there to be seen
+    return Example(index, layers, before, after, covered, *_shown_range(before.values, hidden, bounded), noise)

@@ -6,10 +6,13 @@ from smpca_cli import __version__
 from smpca_cli.records.outcome import NOISE, Outcome
 from smpca_cli.reports.charts import noise_charts
 from smpca_cli.reports.examples import Example
+from smpca_cli.reports.filled_section import filled_section
 from smpca_cli.reports.markup import asset, filled, image, listed, note, table, text
 from smpca_cli.reports.summary import summary, summary_of_one
 from smpca_cli.reports.viewer import viewer
 from smpca_cli.reports.wording import cell, figure, rank_caption, score_columns, unit
+
+ADVICE = "It should look like noise: where the subject shows in it, detail was lost."
 
 
 def example_section(outcome: Outcome, example: Example, title: str) -> str:
@@ -64,6 +67,8 @@ def html_report(outcome: Outcome, sections: Sequence[str], command: str) -> byte
         scores=_scores(outcome),
         noise=table("Estimated noise", levels, ("images", *NOISE)) if levels else "",
         featured=text(featured.name + f" ({featured.origin})" * bool(featured.origin)),
+        filled=filled_section(outcome),
+        advice="" if featured.mender else ADVICE,
         examples="".join(sections),
         ranks=_rank_curves(outcome),
     ).encode()

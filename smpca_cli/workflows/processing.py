@@ -50,9 +50,14 @@ class _Pass:
                     continue
             observed, own_peak = self._input(item) if observed is None else (observed, None)
             start = perf_counter()
-            result, noise = row.produce(
-                observed, item.facts.bounded, self.tile_runner, self.reader.transparent(item), own_peak
-            )
+            if row.mender:
+                result, noise, filled = row.mender.mend(
+                    self.reader, item, observed, self.tile_runner, write=bool(target)
+                )
+                measured["filled"] = filled.mean()
+            else:
+                hidden = self.reader.transparent(item)
+                result, noise = row.produce(observed, item.facts.bounded, self.tile_runner, hidden, own_peak)
             measured["seconds"], measured["written"] = perf_counter() - start, target is not None
             if row.origin:
                 peak = target.peak_of(item) if target and noise else None

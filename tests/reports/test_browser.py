@@ -57,7 +57,7 @@ def grain(page):
 def test_the_keyboard_reaches_crops_sizes_and_the_slider(visit):
     page = visit()
     press, stage = page.keyboard.press, page.locator(".view:visible .compare .stage")
-    for key in ("Tab", "Tab", "Tab", "ArrowRight"):  # past two tables
+    for key in ("Tab", "ArrowRight"):
         press(key)
     assert "Most removed" in page.locator(".view:visible").inner_text()
     press("Tab")

@@ -55,16 +55,16 @@ def readable(record: dict[str, Any]) -> dict[str, Any]:
 def transform(
     model: o.ModelFile,
     images: o.Input,
-    output: Annotated[Path, option(o.OUTPUT, "The array to write.", "--output", "-o", metavar="CORES.npy")],
+    output: Annotated[Path, option(o.OUTPUT, "The .npy, .npz or .csv to write.", "--output", "-o", metavar="CORES")],
     *,
     force: o.Force = False,
     json: o.Json = False,
     loading: Loading,
     machine: Machine,
 ) -> None:
-    """Write each image's core as .npy.
+    """Write each image's core, which `smpca reconstruct` turns back into a picture.
 
-    Samples are last, and their file order is in a .txt beside them.
+    A .csv or .npz has each sample's name and label. In a .npy, samples are last, and a .txt beside it names them.
 
     Example: smpca transform model.npz faces -o cores.npy
     """
@@ -77,4 +77,7 @@ def transform(
         shape, order = run(job)
     record = {"n_samples": shape[-1], "shape": shape, "output": str(output), "order": str(order)}
     if not print_for_scripts(Printing(json), record, [], []):
-        say(f"Wrote cores of shape {shape_text(shape)} to {output}, and their order to {order}.")
+        if order == output:
+            say(f"Wrote {shape[-1]} cores of shape {shape_text(shape[:-1])} to {output}, with names and labels.")
+        else:
+            say(f"Wrote cores of shape {shape_text(shape)} to {output}, and their order to {order}.")

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
@@ -36,11 +36,11 @@ def _complete_method(incomplete: str) -> list[str]:
     return [done + comma + name for name in METHODS if name.startswith(last)]
 
 
-FileFormat = StrEnum("FileFormat", "png tiff jpeg webp bmp pgm ppm npy npy-float")
+FileFormat = StrEnum("FileFormat", "png tiff jpeg webp bmp pgm ppm npy npy-float same")
 Kept = StrEnum("Kept", "basic all none")
 
-_INPUT_HELP = "A folder, an image, a .npy tensor, a TIFF stack, or - for paths on standard input."
-Input = Annotated[Path, Argument(metavar="INPUT", help=_INPUT_HELP)]
+_INPUT_HELP = "Folders, images, stacks, arrays, tables or archives; or - for paths on standard input."
+Input = Annotated[list[Path], Argument(metavar="INPUT...", help=_INPUT_HELP)]
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file from `smpca fit`.")]
 Folder = Annotated[Path, option(OUTPUT, "The folder to write; it mirrors the input.", "--output", "-o")]
 Force = Annotated[bool, option(OUTPUT, "Replace existing outputs.", "--force")]
@@ -67,7 +67,7 @@ def plot_kind(path: Path) -> str:
 
 @dataclass
 class Fitting:
-    rank: Annotated[str | None, option(METHOD, "auto (noise-aware), or one rank a mode: 20,15,1.")] = None
+    rank: Annotated[str | None, option(METHOD, "auto (noise-aware), or one rank a mode: 20,15,3; gray: 20,15.")] = None
     tau: Annotated[float | None, option(METHOD, "Choose ranks by the paper's cumulative rule: 0.95.")] = None
     p: Annotated[float | None, option(METHOD, "The power of tpca-lp, in (0, 2]; 1 by default.", "--p")] = None
     tol: Annotated[float | None, option(METHOD, "Stop at a smaller gain: 1e-6 by default, 1e-4 for rompca.")] = None
@@ -98,40 +98,58 @@ class Loading:
     skip_bad: Annotated[bool, option(LOADING, "List unreadable images and go on.", "--skip-bad")] = False
     null: Annotated[bool, option(LOADING, "Listed paths end in NUL (find -print0).", "--null", "-0")] = False
     sample_axis: Annotated[int | None, option(LOADING, "An array's sample axis: last, or a TIFF's pages.")] = None
+    exclude: Annotated[
+        list[str] | None, option(LOADING, "Leave out files like this: '*Ambient*'. Repeatable.", metavar="PATTERN")
+    ] = None
+    key: Annotated[str | None, option(LOADING, "The array or column that holds the pictures.", metavar="NAME")] = None
+    shape: Annotated[str | None, option(LOADING, "The size of pictures stored as rows.", metavar="HEIGHTxWIDTH")] = None
 
     def options(self) -> "LoadOptions":
         from smpca_cli.files.picture import LoadOptions
 
         return LoadOptions(self.scale, None if self.size is None else parse_size(self.size), self.gray)
 
-    def source(self, path: Path) -> "Source":
+    def source(self, inputs: Path | Sequence[Path]) -> "Source":
         from smpca_cli.datasets.discovery import split_path_list
         from smpca_cli.datasets.loading import Source
 
-        listed = None
+        listed, (path, *more) = None, [inputs] if isinstance(inputs, Path) else inputs
+        if more and Path("-") in (path, *more):
+            raise UsageError("- reads all paths from standard input. Give it alone, or leave it out.")
         if str(path) == "-":
             if sys.stdin is None or sys.stdin.isatty():
                 raise UsageError("- reads paths from a pipe, as in: find faces -name '*.png' | smpca fit - -o m.npz")
             listed = split_path_list(sys.stdin.buffer.read(), self.null)
         elif self.null:
             raise UsageError("-0 is for paths on standard input. Give - as the input, or leave out -0.")
-        return Source(path, listed, self.sample_axis, self.skip_bad)
+        try:
+            shape = None if self.shape is None else parse_size(self.shape)
+        except UsageError:
+            raise UsageError(f"--shape takes HEIGHTxWIDTH, as in 112x92; got {self.shape!r}.") from None
+        patterns = self.exclude or ()
+        return Source(
+            path, listed, self.sample_axis, self.skip_bad, more=more, patterns=patterns, key=self.key, shape=shape
+        )
 
 
 @dataclass
 class Writing:
-    format: Annotated[FileFormat | None, option(OUTPUT, "By default png; tiff for stacks and floats.")] = None
+    format: Annotated[
+        FileFormat | None, option(OUTPUT, "same: each file's own. By default png; tiff for stacks and floats.")
+    ] = None
     metadata: Annotated[
         Kept, option(OUTPUT, "Keep colour, date and camera; also location and the rest; or nothing.")
     ] = Kept.basic
     force: Force = False
     skip_existing: SkipExisting = False
+    quality: Annotated[int | None, option(OUTPUT, "Of JPEG (95) and WebP (lossless).", min=1, max=100)] = None
 
     def output(self, path: Path | None) -> "Output":
         from smpca_cli.datasets.destination import Output
 
         name, _, floats = (self.format or "").partition("-")
-        return Output(path, name or None, self.force, self.skip_existing, self.metadata.value, bool(floats))
+        kept = self.metadata.value
+        return Output(path, name or None, self.force, self.skip_existing, kept, bool(floats), quality=self.quality)
 
 
 @dataclass
@@ -164,9 +182,12 @@ def _quiet_decoders() -> Iterator[None]:
     """Damage is reported once, as an error that names the file. Only a command may hush the libraries."""
     import logging
 
-    handler, loggers = logging.NullHandler(), [logging.getLogger(name) for name in ("tifffile", "imagecodecs", "PIL")]
+    handler, loggers = (
+        logging.NullHandler(),
+        [logging.getLogger(name) for name in ("tifffile", "imagecodecs", "PIL", "nibabel")],
+    )
     with warnings.catch_warnings(), ExitStack() as stack:
-        warnings.filterwarnings("ignore", module="PIL|tifffile")
+        warnings.filterwarnings("ignore", module="PIL|tifffile|astropy|nibabel|scipy.io")
         for logger in loggers:
             logger.addHandler(handler)
             stack.callback(logger.removeHandler, handler)
@@ -193,7 +214,9 @@ class Machine:
         return session
 
 
-def make_job(session: "Session", path: Path, loading: Loading, noise: "Noise | None" = None, **fields: Any) -> "Job":
+def make_job(
+    session: "Session", inputs: Path | Sequence[Path], loading: Loading, noise: "Noise | None" = None, **fields: Any
+) -> "Job":
     from smpca_cli.workflows.job import Job
 
-    return Job(session, loading.source(path), loading.options(), noise.contamination() if noise else None, **fields)
+    return Job(session, loading.source(inputs), loading.options(), noise.contamination() if noise else None, **fields)

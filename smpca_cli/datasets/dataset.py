@@ -1,11 +1,12 @@
 """A loaded input: its samples by name, decoded once, clean or contaminated, alone or in batches."""
 
 import os
+import shlex
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import chain
+from functools import cache, partial
+from itertools import chain, takewhile
 from math import prod
 from threading import Lock
 from typing import Any
@@ -15,8 +16,10 @@ import numpy as np
 from smpca_cli.algebra.runners import Result, Runner
 from smpca_cli.algebra.samples import Batch, Samples, Shard, batch_size, split
 from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.datasets.patterns import pattern_for
 from smpca_cli.errors import SmpcaError, first_few, shape_text
 from smpca_cli.files.decoding import read_picture
+from smpca_cli.files.needs import Need
 from smpca_cli.files.picture import LoadOptions, Picture
 from smpca_cli.files.refusals import Unreadable
 from smpca_cli.files.stacks import Position, Stack
@@ -38,7 +41,8 @@ class Facts:
     has_nan: bool = False
     has_holes: bool = False  # NaN, or cells with the file's no-data value
     needs_tiff: bool = False  # no other format gives back its values with their meaning
-    described: bool = False  # by ImageJ or OME
+    format: str = ""  # of its file; empty if it was made, and has none
+    needs: tuple[Need, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,7 +107,7 @@ class Reader:
             return found
         if item.place:
             return self._cache_block(item.place)
-        self.cache[item.name] = picture = self.options.apply(read_picture(self.path(item)))
+        self.cache[item.name] = picture = self.options.apply(read_picture(self.path(item), double=item.facts.double))
         return picture
 
     def clean(self, item: Item) -> Array:
@@ -113,7 +117,7 @@ class Reader:
     def holes(self, item: Item) -> Array | None:
         """(height, width): where any channel is NaN or has the file's no-data value. None if that is nowhere."""
         cells = self.picture(item).missing() if item.facts.has_holes else None
-        return cells.any(axis=0) if cells is not None and cells.ndim == 3 else cells
+        return np.asarray(cells.any(axis=0)) if cells is not None and cells.ndim == 3 else cells
 
     def see_through(self, item: Item) -> Array | None:
         """(height, width): where alpha is 0. None if that is nowhere."""
@@ -164,6 +168,7 @@ class Dataset:
     reader: Reader
     skipped: Sequence[str] = field(default=())  # files in other formats, and those passed over by --skip-bad
     at_once: int = 1  # samples that the memory budget lets this machine work on
+    guarded: Sequence[str] = ()  # the paths of archives, and of files that were left out
 
     def __len__(self) -> int:
         return len(self.items)
@@ -180,6 +185,18 @@ class Dataset:
         """Every file that was given, so that none is overwritten."""
         yield from (self.reader.path(item) for item in self.items if not (item.place and item.place.index))
         yield from (os.path.join(self.reader.root, name) for name in self.skipped)
+        yield from self.guarded
+
+    def labels(self) -> list[str]:
+        """One a sample: its container's, or else its subfolder, without the folders that all share."""
+        folders = [(item.place.key if item.place else item.key).split("/")[:-1] for item in self.items]
+        shared = sum(1 for _ in takewhile(lambda parts: len(set(parts)) == 1, zip(*folders, strict=False)))
+        shared -= shared > 0 and all(len(parts) == shared for parts in folders)
+        own = cache(Stack.labels)
+        return [
+            labels[item.place.index] if item.place and (labels := own(item.place.stack)) else "/".join(parts[shared:])
+            for item, parts in zip(self.items, folders, strict=True)
+        ]
 
     def shape_of(self, item: Item) -> Shape:
         shape = item.facts.shape
@@ -242,7 +259,12 @@ class Dataset:
 def mixed_sizes(items: Sequence[Item]) -> SmpcaError:
     common, count = Counter(item.facts.shape[-2:] for item in items).most_common(1)[0]
     odd = [f"{item.name} ({shape_text(item.facts.shape[-2:])})" for item in items if item.facts.shape[-2:] != common]
+    mend = f"Add --size {shape_text(common)} to resize them all"
+    if 2 * count > len(items):
+        files = {item.file for item in items if item.facts.shape[-2:] != common}
+        pattern = pattern_for(files, {item.file for item in items} - files)
+        mend = f"Leave those out with --exclude {shlex.quote(pattern) if pattern else 'PATTERN'}, a{mend[1:]}"
     return SmpcaError(
         f"The images differ in size: {count} of {len(items)} are {shape_text(common)}, but not {first_few(odd)}. "
-        f"Add --size {shape_text(common)} to resize them all, or use `smpca denoise`, which takes any sizes."
+        f"{mend}, or use `smpca denoise`, which takes any sizes."
     )

@@ -13,11 +13,15 @@ from smpca_cli.errors import SmpcaError, UsageError, first_few
 from smpca_cli.files.atomic import atomic_file, marker_file
 from smpca_cli.files.contents import Contents
 from smpca_cli.files.decoding import read_contents
-from smpca_cli.files.encoding import FORMATS, write_picture, written_peak
+from smpca_cli.files.encoding import ALL_FORMATS, FORMATS, Settings, write_picture, written_peak
+from smpca_cli.files.names import named_kind, split_suffix
+from smpca_cli.files.needs import Need
 from smpca_cli.files.refusals import Unreadable
 from smpca_cli.files.stacks import Stack, stack_writer
 from smpca_cli.machine.session import Session
 
+SAME = "same"  # as a format: each file's own
+_METADATA_NEEDS = (Need.DESCRIPTION, Need.POSITION, Need.INSTRUMENT, Need.PROJECTION, Need.ADOBE_RGB)
 _BY_SUFFIX = {format_.suffix: name for name, format_ in FORMATS.items()} | {".tiff": "tiff", ".jpeg": "jpeg"}
 
 
@@ -30,6 +34,7 @@ class Output:
     metadata: str = "basic"
     floats: bool = False  # a stack of whole numbers becomes an array of floats too
     fills_holes: bool = False  # results may replace the input's no-data cells; otherwise those are marked again
+    quality: int | None = None
 
     def __post_init__(self) -> None:
         if self.force and self.skip_existing:
@@ -41,6 +46,13 @@ def _described(stack: Stack) -> Contents:
     return read_contents(stack.contents.path) if stack.is_tiff else stack.contents
 
 
+def _own_name(key: str, file: str) -> str:
+    """`key` with the extension that its `file` has. A key that was numbered to be unique keeps its number."""
+    folder, slash, stem = key.rpartition("/")
+    name = file.rpartition("/")[2]
+    return folder + slash + name if name.startswith(stem) else key + split_suffix(name)[1]
+
+
 @dataclass(frozen=True)
 class Destination:
     path: str  # absolute, so that a cluster's workers agree on it
@@ -49,17 +61,23 @@ class Destination:
     is_file: bool = False
     floats: bool = False
     fills_holes: bool = False
+    quality: int | None = None
+
+    def _keeps_grid(self, item: Item) -> bool:
+        return bool(item.place and item.place.stack.is_gridded and self.format in (None, SAME))
 
     def format_of(self, item: Item) -> str:
-        if self.format:
+        if self.format and self.format != SAME:
             return self.format
-        if item.place:
-            return item.place.stack.contents.format
+        if item.facts.format and (item.place or self.format):
+            return item.facts.format
         return "tiff" if item.facts.peak is None or item.facts.needs_tiff else "png"
 
     def stacks(self, item: Item) -> bool:
         """Whether the item's result goes into one file with the others of its stack."""
-        return item.place is not None and self.format in (None, "tiff", "npy")
+        if item.place is None or self.format not in (None, SAME, "tiff", "npy"):
+            return False
+        return self.format in (None, SAME) or item.place.stack.count > 1 or not item.place.stack.is_gridded
 
     def peak_of(self, item: Item) -> int | None:
         """The whole number that a result of 1 is written as; None if it is not rounded."""
@@ -68,13 +86,28 @@ class Destination:
         return written_peak(self.format_of(item), item.facts.peak, packed=item.facts.needs_tiff)
 
     def target(self, item: Item) -> str:
+        if self.is_file:
+            return self.path
         key = item.place.key if item.place and self.stacks(item) else item.key
-        return self.path if self.is_file else os.path.join(self.path, key + FORMATS[self.format_of(item)].suffix)
+        if self._keeps_grid(item) or (self.format == SAME and item.facts.format):
+            return os.path.join(self.path, _own_name(key, item.file))
+        return os.path.join(self.path, key + FORMATS[self.format_of(item)].suffix)
+
+    def _settings(self, item: Item) -> Settings:
+        def rename(name: str) -> str:
+            if name == item.file.rpartition("/")[2]:
+                return os.path.basename(self.target(item))
+            return name if self.format == SAME else split_suffix(name)[0] + FORMATS["tiff"].suffix
+
+        return Settings(self.metadata, self.quality, self.format == SAME, rename)
+
+    def _stack_format(self, item: Item) -> str:
+        return "grid" if self._keeps_grid(item) else self.format_of(item)
 
     def write(self, item: Item, values: Array, reader: Reader) -> Array | None:
         """Write a result; or, if it `stacks`, return it as the stack's writer takes it."""
-        picture, name = reader.picture(item), self.format_of(item)
-        if (self.stacks(item) or item.facts.needs_tiff) and values.size > picture.values.size:
+        picture, own = reader.picture(item), self.format == SAME
+        if (self.stacks(item) or item.facts.needs_tiff or own) and values.size > picture.values.size:
             # It was promoted, but has to go back as one channel. A mean would lessen any added noise.
             values = values[1:2]
         if self.fills_holes:
@@ -82,19 +115,20 @@ class Destination:
         if item.place and self.stacks(item):
             if self.peak_of(item) != picture.peak:
                 picture = replace(picture, peak=self.peak_of(item), gaps=None)
-            return item.place.stack.cells(values, picture, as_tiff=name == "tiff")
+            return item.place.stack.cells(item.place.index, values, picture, self._stack_format(item), own)
         try:
-            source = _described(item.place.stack) if item.place else read_contents(reader.path(item))
+            source = _described(item.place.stack) if item.place else None
+            source = source or (read_contents(reader.path(item)) if item.facts.format else None)
         except Unreadable as cause:
             raise SmpcaError(f"{item.file} has changed since it was read: it {cause}.") from None
         with atomic_file(Path(self.target(item))) as file:
-            write_picture(file, name, values, picture, source, self.metadata)
+            write_picture(file, self.format_of(item), values, picture, source, self._settings(item))
         return None
 
     def writer(self, item: Item) -> AbstractContextManager[Callable[[Array], None]]:
         """For the stack that the item is in."""
         assert item.place is not None
-        return stack_writer(Path(self.target(item)), item.place.stack, self.format_of(item) == "tiff", self.metadata)
+        return stack_writer(Path(self.target(item)), item.place.stack, self._stack_format(item), self._settings(item))
 
 
 def targets(destination: Destination, dataset: Dataset) -> Iterator[str]:
@@ -105,12 +139,14 @@ def targets(destination: Destination, dataset: Dataset) -> Iterator[str]:
 def _check_stack(stack: Stack, name: str) -> None:
     if name == "tiff" and len(stack.array_shape) < 3:
         raise SmpcaError(f"The samples of {stack.contents.path} are vectors, which TIFF cannot hold. Use --format npy.")
+    if name == "tiff" and stack.is_gridded and not is_image(stack.contents.series[0].sample):
+        raise SmpcaError(f"The samples of {stack.contents.path} are not gray or colour images. Leave out --format.")
     if name == "npy" and len({(series.sample, series.dtype) for series in stack.contents.series}) > 1:
         raise SmpcaError(f"The series of {stack.contents.path} differ, so they are not one array. Use --format tiff.")
 
 
 def _check_format(session: Session, label: str, items: list[Item], name: str) -> None:
-    format_, facts = FORMATS[name], {item.facts for item in items}
+    format_, facts = ALL_FORMATS[name], {item.facts for item in items}
     if not format_.floats and not all(fact.bounded for fact in facts):
         raise SmpcaError(f"{label} has values outside [0, 1], which {name} would clip. Use --format tiff.")
     if any(max(fact.shape) > format_.longest_side for fact in facts):
@@ -119,22 +155,68 @@ def _check_format(session: Session, label: str, items: list[Item], name: str) ->
         session.feedback.note(f"{name} holds 8 bits, fewer than the input has.")
     if not format_.alpha and any(fact.has_alpha for fact in facts):
         session.feedback.note(f"{name} holds no transparency, so the input's is dropped.")
-    if name != "tiff" and (described := [item.name for item in items if item.facts.described]):
-        session.feedback.note(
-            f"{name} has no place for the ImageJ or OME description of {first_few(described, 3)}. "
-            "Add --format tiff to keep it."
-        )
+
+
+def _note_losses(session: Session, dataset: Dataset, destination: Destination) -> None:
+    """Name what gives the pixels their meaning, and will not be in the results."""
+    lost: dict[tuple[Need, str], dict[str, None]] = {}
+    options = dataset.reader.options
+    for item in (item for item in dataset.items if item.facts.needs):
+        name = destination.format_of(item)
+        for need in item.facts.needs:
+            if destination.metadata == "none" and need in _METADATA_NEEDS:
+                continue
+            stale = need is Need.INSTRUMENT and bool(options.scale or options.size)
+            if stale or name not in need.formats:
+                lost.setdefault((need, "" if stale or not need.formats else name), {})[item.file] = None
+    for (need, name), files in lost.items():
+        what = f"{need.text} of {first_few(list(files), 3)}"
+        if name:
+            also = " (or --format tiff)" * (need.formats == ("tiff",))
+            session.feedback.note(f"{name} has no place for {what}. Add --format same{also} to keep it.")
+        elif need.formats:
+            session.feedback.note(f"Resizing drops {what}, which would no longer be true.")
+        else:
+            session.feedback.note(f"The results lack {what}: no format keeps it, not even --format same.")
+
+
+def _named_format(dataset: Dataset, path: Path, asked: str | None) -> str | None:
+    """The format of the one file that `path` names; None if it is a folder."""
+    first, named, kind = dataset.items[0], _BY_SUFFIX.get(path.suffix.lower()), named_kind(path.name)
+    stack = first.place.stack if first.place and first.place.stack.count == len(dataset) else None
+    if path.is_dir() or not (stack or len(dataset) == 1):
+        return None
+    if stack and stack.is_gridded:
+        if kind == stack.contents.format != asked:
+            return SAME
+        if kind not in (None, "image", "npy"):
+            raise UsageError(f"{first.file} goes back in its own format, which {path} is not named like. Rename that.")
+        return named if named in ("npy", "tiff") or len(dataset) == 1 else None
+    if stack and not dataset.reader.stack:
+        return None
+    if (
+        asked == SAME
+        and path.suffix
+        and (path.suffix.lower() == Path(first.file).suffix.lower() or named == first.facts.format)
+    ):
+        return SAME
+    return named if not stack or named in ("npy", "tiff") else None
 
 
 def plan_destination(session: Session, dataset: Dataset, path: Path, output: Output) -> Destination:
     """`path` is a folder, unless there is one thing to write and it is named like that kind of file."""
-    named = None if path.is_dir() else _BY_SUFFIX.get(path.suffix.lower())
-    is_file = named is not None and (named in ("npy", "tiff") if dataset.reader.stack else len(dataset) == 1)
-    if is_file and output.format not in (None, named):
-        raise UsageError(f"{path} is not named like a {output.format} file. Rename it, or leave out --format.")
-    chosen = named if is_file else output.format
+    named = _named_format(dataset, path, output.format)
+    if named and output.format not in (None, named):
+        wanted = "its input" if output.format == SAME else f"a {output.format} file"
+        raise UsageError(f"{path} is not named like {wanted}. Rename it, or leave out --format.")
     destination = Destination(
-        os.path.abspath(path), chosen, output.metadata, is_file, output.floats, output.fills_holes
+        os.path.abspath(path),
+        named or output.format,
+        output.metadata,
+        is_file=named is not None,
+        floats=output.floats,
+        fills_holes=output.fills_holes,
+        quality=output.quality,
     )
     pictures: dict[str, list[Item]] = {}
     for item in dataset.items:
@@ -144,8 +226,12 @@ def plan_destination(session: Session, dataset: Dataset, path: Path, output: Out
             _check_stack(item.place.stack, destination.format_of(item))
     if pictures and not is_image(dataset.shape_of(dataset.items[0])):
         raise SmpcaError(f"The samples of {dataset.label} are not gray or colour images. Leave out --format.")
+    if output.quality and output.format != SAME and not any(ALL_FORMATS[name].lossy for name in pictures):
+        raise UsageError("--quality is for JPEG and WebP. Add --format jpeg, webp or same, or leave out --quality.")
     for name, items in pictures.items():
         _check_format(session, dataset.label, items, name)
+    _note_losses(session, dataset, destination)
     if pictures and session.cluster:  # stacks come back to be written here
-        session.cluster.require_output(os.path.dirname(destination.path) if is_file else destination.path, marker_file)
+        folder = os.path.dirname(destination.path) if destination.is_file else destination.path
+        session.cluster.require_output(folder, marker_file)
     return destination

@@ -4,46 +4,22 @@ import codecs
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from unicodedata import normalize
 
-from smpca_cli.errors import SmpcaError
+from smpca_cli.errors import SmpcaError, first_few
+from smpca_cli.files.inputs import archive_at
+from smpca_cli.files.names import named_kind, split_suffix
+from smpca_cli.files.refusals import Unreadable
 
-IMAGE_SUFFIXES = frozenset(
-    f".{suffix}"
-    for suffix in [
-        "avif",
-        "bmp",
-        "gif",
-        "heic",
-        "heif",
-        "hif",
-        "j2c",
-        "j2k",
-        "jfif",
-        "jp2",
-        "jpe",
-        "jpeg",
-        "jpf",
-        "jpg",
-        "jpx",
-        "pbm",
-        "pgm",
-        "png",
-        "pnm",
-        "ppm",
-        "tif",
-        "tiff",
-        "webp",
-    ]
-)
+Identity = tuple[int, int] | str
 
 
 def has_image_suffix(name: str) -> bool:
-    return os.path.splitext(name)[1].lower() in IMAGE_SUFFIXES
+    return named_kind(name) == "image"
 
 
 def _is_clutter(name: str) -> bool:
@@ -63,17 +39,49 @@ def natural_order(name: str) -> list[tuple[list[str | int], str]]:
 
 @dataclass
 class Listing:
-    root: str  # absolute
+    root: str  # absolute, or empty where the names are; it may be an archive
     names: list[str] = field(default_factory=list)  # relative to the root, with "/"
     passed_over: int = 0
+    named: set[str] = field(default_factory=set)  # those that the user gave one by one
+    archives: list[str] = field(default_factory=list)  # the names of those whose members are listed; "" for the root
+    unsafe: list[str] = field(default_factory=list)  # members whose names climb out of their archive
+
+    def path(self, name: str) -> str:
+        return os.path.join(self.root, name) if name else self.root
+
+    def output_names(self, names: Sequence[str]) -> list[str]:
+        """Relative paths in which an archive is a folder without its extension, and so is a drive."""
+        folders = {archive: split_suffix(archive)[0] for archive in self.archives}
+
+        def renamed(name: str) -> str:
+            cuts = (found.start() for found in re.finditer("/", name))
+            name = next((folders[name[:cut]] + name[cut:] for cut in cuts if name[:cut] in folders), name)
+            return name if self.root else name.replace(":", "", 1).lstrip("/")
+
+        return list(map(renamed, names)) if folders or not self.root else list(names)
+
+    def open_archives(self, archives: Sequence[str]) -> None:
+        """List the members of these in their place."""
+        for name in archives:
+            try:
+                archive, prefix = archive_at(self.path(name)), name and f"{name}/"
+            except Unreadable as cause:
+                raise SmpcaError(f"{self.path(name)} {cause}.") from None
+            members = [member for member in archive.members if not any(map(_is_clutter, member.split("/")))]
+            self.names += [prefix + member for member in members]
+            self.unsafe += [prefix + member for member in archive.unsafe]
+            self.passed_over += archive.passed_over + len(archive.members) - len(members)
+        self.archives += archives
+        self.names = sorted(set(self.names) - set(archives), key=natural_order)
 
 
-def _identity(path: str | Path) -> tuple[int, int]:
+def _identity(path: str | Path) -> Identity:
+    """Some network and FUSE drives give every folder the inode 0."""
     status = os.stat(path)
-    return status.st_dev, status.st_ino
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(os.path.realpath(path))
 
 
-def _walk(listing: Listing, prefix: str, barred: frozenset[tuple[int, int]]) -> None:
+def _walk(listing: Listing, prefix: str, barred: frozenset[Identity]) -> None:
     with os.scandir(os.path.join(listing.root, prefix)) as scan:
         entries = list(scan)
     for entry in entries:
@@ -115,9 +123,35 @@ def list_paths(paths: Sequence[str], exclude: Sequence[Path] = ()) -> Listing:
     for folder in map(os.path.abspath, exclude):
         # As in a walk: an output folder among the inputs is left out, one around them all is not.
         files = {file for file in files if not (file + os.sep).startswith(folder + os.sep)} or files
-    root = os.path.commonpath([os.path.dirname(file) for file in files]) if files else os.getcwd()
-    names = sorted((Path(file).relative_to(root).as_posix() for file in files), key=natural_order)
-    return Listing(root, names, passed_over)
+    root, names = relative_names(files)
+    return Listing(root, sorted(names.values(), key=natural_order), passed_over)
+
+
+def relative_names(files: Collection[str], folders: Collection[str] = ()) -> tuple[str, dict[str, str]]:
+    """The deepest folder that holds all these absolute paths, and each file's name within it.
+
+    Paths on two drives have no such folder: the root is then empty, and the names are whole paths.
+    """
+    try:
+        root = os.path.commonpath([*map(os.path.dirname, files), *folders] or [os.getcwd()])
+    except ValueError:
+        root = ""
+    start = len(os.path.join(root, ""))
+    return root, {file: file[start:].replace(os.path.sep, "/") for file in files}
+
+
+def list_inputs(paths: Sequence[Path], exclude: Sequence[Path] = ()) -> Listing:
+    """Several folders and files, as one folder that holds only them. `exclude` is left out even if named."""
+    if missing := [str(path) for path in paths if not path.exists()]:
+        raise SmpcaError(f"{first_few(missing)} does not exist. Check the path.")
+    barred = {_identity(path) for path in exclude if path.exists()}
+    paths = [path for path in paths if _identity(path) not in barred] or paths
+    walks = [list_folder(path, exclude) for path in paths if path.is_dir()]
+    given = {os.path.abspath(path) for path in paths if path.is_file()}
+    found = {os.path.normpath(walk.path(name)) for walk in walks for name in walk.names}
+    root, names = relative_names(given | found, [walk.root for walk in walks])
+    passed_over = sum(walk.passed_over for walk in walks)
+    return Listing(root, sorted(names.values(), key=natural_order), passed_over, {names[file] for file in given})
 
 
 def split_path_list(text: bytes, null: bool) -> list[str]:
@@ -152,12 +186,12 @@ def _numbered(keys: Sequence[str]) -> list[str]:
 
 
 def unique_keys(names: Sequence[str]) -> list[str]:
-    """Each name without its image extension, unless that would make two of them alike.
+    """Each name without its known extension, unless that would make two of them alike.
 
     A key names the output, seeds the noise and pairs files: `a.jpg` beside `a.png` keeps the key
     `a.jpg` and is written as `a.jpg.png`, whose key is `a.jpg` again.
     """
-    keys = [os.path.splitext(name)[0] if has_image_suffix(name) else name for name in names]
+    keys = [split_suffix(name)[0] for name in names]
     while True:
         counts = Counter(map(folded, keys))
         mended = [name if counts[folded(key)] > 1 else key for key, name in zip(keys, names, strict=True)]

@@ -12,6 +12,7 @@ from smpca_cli.errors import SmpcaError, first_few
 from smpca_cli.files.nodata import largest_value
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.files.refusals import READ_FORMATS, Unreadable
+from smpca_cli.files.spool import forget_all
 from smpca_cli.machine.cache import Cache
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.contamination import Contamination
@@ -46,7 +47,7 @@ class Use:
 def _plan(session: Session, survey: Survey, use: Use, noisy: bool) -> tuple[Cache, int]:
     """A cache within the budget, and how many samples may be worked on at once."""
     kinds = {item.facts for item in survey.items}
-    channels = max(facts.shape[0] for facts in kinds) if use.one_channel_count and not survey.stack else None
+    channels = max(facts.shape[0] for facts in kinds) if use.one_channel_count and survey.of_pictures else None
     loaded = {facts: replace(facts, shape=(channels, *facts.shape[1:])) if channels else facts for facts in kinds}
     needs = {facts: use.bytes_a_sample(loaded[facts], noisy) for facts in kinds}
     largest = max(survey.items, key=lambda item: needs[item.facts])
@@ -112,7 +113,8 @@ def _decode(session: Session, source: Source, survey: Survey, reader: Reader) ->
 
 def _no_images(label: str) -> SmpcaError:
     return SmpcaError(
-        f"No images found in {label}. Give a folder of {READ_FORMATS} files, one such file, or a .npy tensor."
+        f"No images found in {label}. Give a folder of {READ_FORMATS} files, one such file, a .npy tensor, "
+        "or a .npz, .mat, .csv, .zip or .tar of pictures."
     )
 
 
@@ -120,6 +122,7 @@ def load(
     session: Session, source: Source, options: LoadOptions, use: Use, noise: Contamination | None = None
 ) -> Dataset:
     """Decode every sample into a cache, so that any bad file is known before anything is written."""
+    session.callback(forget_all)
     survey = survey_input(session, source, options)
     if not survey.items:
         raise _no_images(source.label)
@@ -132,9 +135,9 @@ def load(
         raise _no_images(source.label)
 
     kinds, channels = {item.facts for item in items}, None
-    if not survey.stack and (use.one_channel_count or len({facts.shape[0] for facts in kinds}) == 1):
+    if survey.of_pictures and (use.one_channel_count or len({facts.shape[0] for facts in kinds}) == 1):
         channels = max(facts.shape[0] for facts in kinds)
     if channels == 3 and (gray := [item.name for item in items if item.facts.shape[0] == 1]):
         session.feedback.note(f"Promoted {len(gray)} gray image(s) to colour: {first_few(gray, 3)}.")
     reader = replace(reader, noise=noise, channels=channels)
-    return Dataset(source.label, items, reader, [*survey.skipped, *bad], at_once)
+    return Dataset(source.label, items, reader, [*survey.skipped, *bad], at_once, survey.guarded)

@@ -1,7 +1,8 @@
 """The samples of an input as the headers of its files tell them, before any is decoded."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -12,12 +13,17 @@ from typing import TypeVar
 from smpca_cli.algebra.samples import split
 from smpca_cli.algebra.tensors import Shape
 from smpca_cli.datasets.dataset import Facts, Item, Place
-from smpca_cli.datasets.discovery import Listing, folded, has_image_suffix, list_folder, list_paths, unique_keys
-from smpca_cli.errors import SmpcaError, UsageError, first_few
-from smpca_cli.files.contents import Series
-from smpca_cli.files.decoding import read_contents
+from smpca_cli.datasets.discovery import Listing, folded, list_folder, list_inputs, list_paths, unique_keys
+from smpca_cli.datasets.patterns import excluded
+from smpca_cli.errors import SmpcaError, UsageError, first_few, shape_text
+from smpca_cli.files.contents import Choice, Contents, Series
+from smpca_cli.files.decoding import read_any, read_contents
+from smpca_cli.files.gridded import FACE_SETS, VOLUMES
+from smpca_cli.files.inputs import holder_of
+from smpca_cli.files.names import named_kind, split_suffix
 from smpca_cli.files.picture import LoadOptions
-from smpca_cli.files.refusals import NotAnImage, OtherFormat, Unreadable
+from smpca_cli.files.refusals import Ambiguous, NoPictures, NotAnImage, OtherFormat, Unreadable
+from smpca_cli.files.signatures import container_of
 from smpca_cli.files.stacks import Stack, open_stack
 from smpca_cli.machine.session import Session
 
@@ -29,17 +35,32 @@ FILES_A_TASK = 32
 
 @dataclass(frozen=True)
 class Source:
-    """A folder, one image or a stack; or, with `listed`, exactly those files."""
+    """A folder, an archive, one image or a stack, with `more` of them; or, with `listed`, exactly those files."""
 
     path: Path
     listed: Sequence[str] | None = None
     sample_axis: int | None = None
     skip_bad: bool = False
-    exclude: Sequence[Path] = ()
+    exclude: Sequence[Path] = ()  # the job's other files and folders
+    more: Sequence[Path] = ()
+    patterns: Sequence[str] = ()  # of files to leave out
+    key: str | None = None
+    shape: Shape | None = None
+    secondary: bool = False  # such as a reference: the patterns, key and shape hold only where they fit
+    exact: bool = False  # see `Choice`
 
     @property
     def label(self) -> str:
-        return "the list on standard input" if self.listed is not None else str(self.path)
+        if self.listed is not None:
+            return "the list on standard input"
+        return first_few([str(path) for path in (self.path, *self.more)], 3)
+
+    @property
+    def is_one_file(self) -> bool:
+        return self.listed is None and not self.more and self.path.is_file()
+
+    def choice(self, room: int) -> Choice:
+        return Choice(self.key, self.shape, self.sample_axis, self.secondary, self.exact, room)
 
 
 @dataclass(frozen=True)
@@ -51,7 +72,7 @@ class _Header:
     read_bytes: int  # of all that is decoded with it
 
 
-def _header(options: LoadOptions, series: Series, shape: Shape, together: int = 1, **flags: bool) -> _Header:
+def _header(options: LoadOptions, contents: Contents, series: Series, shape: Shape, together: int = 1) -> _Header:
     loaded, size = options.shape_of(shape), series.dtype.itemsize
 
     def cells(shape: Shape) -> int:
@@ -60,7 +81,10 @@ def _header(options: LoadOptions, series: Series, shape: Shape, together: int = 
     # What is resized or made gray is kept as floats.
     kept, read = (size, size) if loaded == shape else (max(size, 4), size + 2)
     kept += series.nodata is not None  # a mask of the gaps
-    return _Header(Facts(loaded, double=size > 4, **flags), cells(loaded) * kept, cells(shape) * read * together)
+    read += series.grid.coding.stored.itemsize if series.grid and series.grid.coding.stored != series.dtype else 0
+    needs_tiff = contents.count == 1 and (contents.needs_tiff or bool(series.bits))
+    facts = Facts(loaded, double=size > 4, needs_tiff=needs_tiff, format=contents.format, needs=contents.needs)
+    return _Header(facts, cells(loaded) * kept, cells(shape) * read * together)
 
 
 @dataclass
@@ -69,9 +93,15 @@ class Survey:
     stack: Stack | None = None  # if that is the whole input
     items: list[Item] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
+    guarded: list[str] = field(default_factory=list)  # see `Dataset`
     kept_bytes: int = 0  # of all samples, once loaded
     read_bytes: int = 0  # the most that is decoded at once
     _shared: dict[Facts, Facts] = field(default_factory=dict)
+
+    @property
+    def of_pictures(self) -> bool:
+        """Whether the samples are (channel, height, width), with one channel or three."""
+        return self.stack is None or (self.stack.is_gridded and self.items[0].facts.shape[:-2] in ((1,), (3,)))
 
     def add(self, name: str, key: str, header: _Header, place: Place | None = None) -> None:
         self.items.append(Item(name, key, self._shared.setdefault(header.facts, header.facts), place))
@@ -79,9 +109,13 @@ class Survey:
         self.read_bytes = max(self.read_bytes, header.read_bytes)
 
     def add_stack(self, stack: Stack, options: LoadOptions, name: str, key: str, prefix: str) -> None:
-        """The samples of a stack that is the whole input go by their numbers alone."""
+        """The samples of a stack that is the whole input go by their numbers alone, and a lone one by its file."""
         for series, span in stack.spans():
-            header = _header(options, series, stack.sample_shape(series), min(stack.block_size(series), len(span)))
+            together = min(stack.block_size(series), len(span))
+            header = _header(options, stack.contents, series, stack.sample_shape(series), together)
+            if stack.count == 1 and stack.is_gridded:
+                self.add(name, key, header, Place(stack, 0, name, key))
+                return
             for index in span:
                 own_name = str(index) if self.stack else f"{name}[{index}]"
                 self.add(own_name, f"{prefix}{index}", header, Place(stack, index, name, key))
@@ -114,55 +148,126 @@ def settle_bad(session: Session, bad: dict[str, Unreadable], may_skip: bool) -> 
         session.feedback.note(f"Skipped: {text}.")
 
 
+def _is_archive(path: str) -> bool:
+    with suppress(OSError):  # it is reported when it is read
+        return container_of(path) == "archive"
+    return False
+
+
 def _listing(source: Source) -> Listing:
     if source.listed is not None:
         return list_paths(source.listed, source.exclude)
+    if source.more:
+        listing = list_inputs([source.path, *source.more], source.exclude)
+        # Another program's document may be a zip too, so among several inputs the extension must say so.
+        listing.open_archives(
+            [name for name in listing.names if name in listing.named and named_kind(name) == "archive"]
+        )
+        return listing
     if source.path.is_dir():
         return list_folder(source.path, source.exclude)
     if not source.path.is_file():
         raise SmpcaError(f"{source.path} does not exist, or is no file or folder. Check the path.")
-    return Listing(os.path.abspath(source.path.parent), [source.path.name])
+    if not _is_archive(path := os.path.abspath(source.path)):
+        return Listing(os.path.dirname(path), [source.path.name])
+    (listing := Listing(path)).open_archives([""])
+    return listing
 
 
-def _look_at(root: str, options: LoadOptions, name: str) -> _Header | Stack:
-    contents = read_contents(os.path.join(root, name))
-    if contents.count > 1:
+def _look_at(root: str, options: LoadOptions, choice: Choice, sets: Collection[str], name: str) -> _Header | Stack:
+    """Only the files in `sets` may be face sets."""
+    contents = (read_any if name in sets else read_contents)(os.path.join(root, name), choice)
+    if contents.count > 1 or contents.grids:
         return Stack.of(contents)
-    (series,), metadata = contents.series, contents.metadata
-    needs_tiff, described = contents.needs_tiff or bool(series.bits), bool(metadata.imagej or metadata.ome)
-    return _header(options, series, series.sample, needs_tiff=needs_tiff, described=described)
+    return _header(options, contents, contents.series[0], contents.series[0].sample)
+
+
+@dataclass
+class _Findings:
+    """Of the files of a listing, by their names."""
+
+    headers: dict[str, _Header | Stack] = field(default_factory=dict)
+    bad: dict[str, Unreadable] = field(default_factory=dict)
+    others: dict[str, Unreadable] = field(default_factory=dict)  # pictures in formats that are not read
+    no_pictures: dict[str, Unreadable] = field(default_factory=dict)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.headers or self.bad or self.others)
+
+
+def _look(
+    session: Session, source: Source, options: LoadOptions, listing: Listing, names: list[str], sets: set[str]
+) -> _Findings:
+    findings, shared = _Findings(), dict[_Header | Stack, _Header | Stack]()
+    if session.cluster:
+        session.cluster.require_inputs("", list(map(listing.path, listing.archives or names)))
+    look = partial(_look_at, listing.root, options, source.choice(session.budget), sets)
+    for name, found in zip(names, examine(session, "Finding", look, names, 1 if sets else FILES_A_TASK), strict=True):
+        if not isinstance(found, Unreadable):
+            findings.headers[name] = shared.setdefault(found, found)
+        elif isinstance(found, Ambiguous):
+            raise SmpcaError(f"{name} {found}.")
+        elif isinstance(found, OtherFormat) and named_kind(name) != "image":
+            findings.others[name] = found
+        elif isinstance(found, NotAnImage) and named_kind(name) not in ("image", *VOLUMES):
+            is_damaged_set = name in sets and not isinstance(found, NoPictures)
+            (findings.bad if is_damaged_set else findings.no_pictures)[name] = found
+        else:
+            findings.bad[name] = found
+    return findings
+
+
+def _find(session: Session, source: Source, options: LoadOptions, listing: Listing) -> tuple[_Findings, set[str]]:
+    """What the files hold, and those that were left out. Sets are read if named, or if nothing else is there."""
+    left_out: set[str] = set()
+
+    def wanted() -> list[str]:
+        left_out.update(excluded(listing.root, listing.names, source.patterns))
+        return [name for name in listing.names if name not in left_out]
+
+    names = wanted()
+    sets = {name for name in listing.named if named_kind(name) in FACE_SETS}
+    findings = _look(session, source, options, listing, names, sets)
+    if findings.is_empty:
+        archives = [name for name in names if named_kind(name) == "archive"]
+        if archives := [name for name in archives if holder_of(listing.path(name)) == listing.path(name)]:
+            listing.open_archives(archives)
+            findings = _look(session, source, options, listing, names := wanted(), sets)
+    if findings.is_empty and (sets := {name for name in names if named_kind(name) in FACE_SETS}):
+        findings = _look(session, source, options, listing, names, sets)
+    return findings, left_out
+
+
+def _report(session: Session, source: Source, listing: Listing, findings: _Findings, left_out: set[str]) -> None:
+    """Say what is not read, and refuse what must be."""
+    climbing = Unreadable("leads out of its archive, and is never unpacked")
+    settle_bad(session, findings.bad | dict.fromkeys(listing.unsafe, climbing), source.skip_bad)
+    empty_sets = {name: cause for name, cause in findings.no_pictures.items() if isinstance(cause, NoPictures)}
+    if not findings.headers and (causes := findings.others or empty_sets):
+        raise SmpcaError(first_few([f"{name} {cause}" for name, cause in causes.items()]) + ".")
+    settle_bad(session, findings.others, may_skip=True)
+    if (count := listing.passed_over + len(findings.no_pictures)) and findings.headers:
+        unread = [
+            name for name in findings.no_pictures.keys() - empty_sets if named_kind(name) in ("archive", "npz", "mat")
+        ]
+        hint = f" To read {first_few(sorted(unread), 3)}, name it as an input." if unread else ""
+        session.feedback.note(f"Passed over {count} hidden or non-image file(s).{hint}")
+    if source.patterns and not source.secondary:
+        session.feedback.note(f"--exclude left out {len(left_out)} file(s).")
 
 
 def _survey_files(session: Session, source: Source, options: LoadOptions) -> Survey:
     listing = _listing(source)
-    headers: dict[str, _Header | Stack] = {}
-    shared: dict[_Header | Stack, _Header | Stack] = {}
-    bad, others, images = {}, {}, []
-    if session.cluster:
-        session.cluster.require_inputs(listing.root, listing.names)
-    found = examine(session, "Finding", partial(_look_at, listing.root, options), listing.names, FILES_A_TASK)
-    for name, header in zip(listing.names, found, strict=True):
-        if isinstance(header, NotAnImage) and not has_image_suffix(name):
-            listing.passed_over += 1
-        elif isinstance(header, OtherFormat) and not has_image_suffix(name):
-            others[name] = header
-        else:
-            images.append(name)
-            if isinstance(header, Unreadable):
-                bad[name] = header
-            else:
-                headers[name] = shared.setdefault(header, header)
-    settle_bad(session, bad, source.skip_bad)
-    if others and not headers:
-        raise SmpcaError(first_few([f"{name} {cause}" for name, cause in others.items()]) + ".")
-    settle_bad(session, dict(others), may_skip=True)
-    if listing.passed_over and headers:
-        session.feedback.note(f"Passed over {listing.passed_over} hidden or non-image file(s).")
-
-    survey, keys = Survey(listing.root, skipped=[*bad, *others]), unique_keys(images)
+    findings, left_out = _find(session, source, options, listing)
+    _report(session, source, listing, findings, left_out)
+    guarded = list(map(listing.path, [*listing.archives, *left_out]))
+    survey = Survey(listing.root, skipped=[*findings.bad, *listing.unsafe, *findings.others], guarded=guarded)
+    images = [name for name in listing.names if name in findings.headers or name in findings.bad]
+    keys = unique_keys(listing.output_names(images))
     taken = {folded(key.rpartition("/")[0]) for key in keys if key.rpartition("/")[2].isdigit()}
     for name, key in zip(images, keys, strict=True):
-        if isinstance(held := headers.get(name), Stack):
+        if isinstance(held := findings.headers.get(name), Stack):
             # As files, a stack's planes go into a folder of its name, unless numbered pictures are there.
             survey.add_stack(held, options, name, key, f"{key}.planes/" if folded(key) in taken else f"{key}/")
         elif held:
@@ -170,20 +275,49 @@ def _survey_files(session: Session, source: Source, options: LoadOptions) -> Sur
     return survey
 
 
+def _survey_stack(session: Session, source: Source, options: LoadOptions, stack: Stack) -> Survey:
+    path = source.path
+    if session.cluster:
+        session.cluster.require_inputs("", [stack.contents.path])
+    if source.sample_axis is None and stack.looks_turned():
+        shape = stack.array_shape
+        session.feedback.note(
+            f"Warning: the layout of {path} looks wrong. It is read with its samples last, as {shape[-1]} of "
+            f"{shape_text(shape[:-1])}, but it looks like {shape[0]} of {shape_text(shape[1:])}. "
+            "If so, add --sample-axis 0; if not, --sample-axis -1."
+        )
+    survey = Survey(os.path.dirname(stack.contents.path), stack)
+    survey.add_stack(stack, options, path.name, split_suffix(path.name)[0] if stack.is_gridded else path.stem, "")
+    return survey
+
+
+def _check_choices(session: Session, source: Source, survey: Survey) -> None:
+    """Say what was chosen in files that left a choice, and refuse options that had nothing to steer."""
+    places = [item.place for item in survey.items if item.place and not item.place.index]
+    if remarks := [f"{place.file} as {place.stack.contents.remark}" for place in places if place.stack.contents.remark]:
+        session.feedback.note(f"Read {first_few(remarks, 3)}.")
+    formats = {place.stack.contents.format for place in places if place.stack.is_gridded}
+    has_sets = bool(formats & FACE_SETS.keys())
+    if source.secondary or not survey.items:
+        return
+    if source.sample_axis is not None and not (survey.stack or has_sets):
+        raise UsageError(
+            f"--sample-axis is for an array or a multi-page TIFF, and {source.label} is neither. Leave it out."
+        )
+    if source.key is not None and not (has_sets or "fits" in formats):
+        raise UsageError(f"--key is for a .npz, .mat, .csv or FITS file, and {source.label} is none. Leave it out.")
+    if source.shape is not None and not has_sets:
+        raise UsageError(
+            f"--shape is for pictures that are stored flat, and {source.label} has none. To resize, use --size."
+        )
+
+
 def survey_input(session: Session, source: Source, options: LoadOptions) -> Survey:
     try:
-        alone = source.listed is None and source.path.is_file()
-        stack = open_stack(source.path, source.sample_axis) if alone else None
+        alone = source.is_one_file and not _is_archive(str(source.path))
+        stack = open_stack(source.path, source.choice(session.budget)) if alone else None
     except Unreadable as cause:
         raise SmpcaError(f"{source.path} {cause}.") from None
-    if stack:
-        if session.cluster:
-            session.cluster.require_inputs("", [stack.contents.path])
-        survey = Survey(os.path.dirname(stack.contents.path), stack)
-        survey.add_stack(stack, options, source.path.name, source.path.stem, "")
-        return survey
-    if source.sample_axis is not None:
-        raise UsageError(
-            f"--sample-axis is for a .npy file or a multi-page TIFF, and {source.label} is neither. Leave it out."
-        )
-    return _survey_files(session, source, options)
+    survey = _survey_stack(session, source, options, stack) if stack else _survey_files(session, source, options)
+    _check_choices(session, source, survey)
+    return survey

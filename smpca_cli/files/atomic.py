@@ -150,11 +150,17 @@ def write_bytes(path: Path, data: bytes) -> None:
         file.write(data)
 
 
-def _identities(paths: Iterable[str | Path]) -> Iterator[tuple[int, int]]:
+def _identities(paths: Iterable[str | Path]) -> Iterator[tuple[int, int] | str]:
+    """By their real paths on the drives that give every file the inode 0."""
     for path in paths:
         with suppress(OSError):
             status = os.stat(path)
-            yield status.st_dev, status.st_ino
+            yield (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(os.path.realpath(path))
+
+
+def same_place(first: str | Path, second: str | Path) -> bool:
+    """Whether both exist, and are one file or folder."""
+    return bool(set(_identities([first])) & set(_identities([second])))
 
 
 def check_targets(targets: Sequence[str | Path], inputs: Iterable[str | Path], may_exist: bool) -> None:

@@ -8,9 +8,23 @@ from typing import Any
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.files.grid import Grid
 from smpca_cli.files.metadata import Metadata
+from smpca_cli.files.needs import Need
 
 ON_ITS_SIDE = (5, 6, 7, 8)  # the EXIF orientations that swap rows and columns
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user, or the job, says of how to read a file."""
+
+    key: str | None = None  # the array, column or FITS extension that holds the pictures
+    shape: Shape | None = None  # (height, width) of pictures that are stored flat
+    sample_axis: int | None = None
+    lenient: bool = False  # these were meant for another input, and hold only where they fit
+    exact: bool = False  # numbers too wide for single precision are kept in double, to be written in their own type
+    room: int | None = None  # bytes of memory for what can only be read whole
 
 
 @dataclass(frozen=True)
@@ -49,6 +63,8 @@ class Series:
     bits: int | None = None  # a depth that is no whole number of bytes, to be kept
     pages: Pages | None = None
     nodata: float | None = None  # the stored value of cells that were never measured
+    stored: np.dtype[Any] | None = None  # the file's own type, where it is decoded as another
+    grid: Grid | None = None  # in a volume or a face set
 
     @property
     def plane_axes(self) -> tuple[tuple[str, int], ...]:
@@ -68,6 +84,18 @@ class Contents:
     series: tuple[Series, ...]
     metadata: Metadata = field(default_factory=Metadata)
     needs_tiff: bool = False  # even as one picture, only TIFF gives back its values with their meaning
+    needs: tuple[Need, ...] = ()
+    remark: str = ""  # what was taken for the pictures, where the file left a choice
+
+    @property
+    def grids(self) -> list[Grid]:
+        return [series.grid for series in self.series if series.grid]
+
+    @property
+    def grid(self) -> Grid:
+        """Of a file that has one."""
+        (only,) = self.grids
+        return only
 
     @property
     def count(self) -> int:

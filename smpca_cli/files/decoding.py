@@ -8,12 +8,16 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.files.contents import Contents, Series
-from smpca_cli.files.formats import avif, heic, jpeg2000, pillow, png, pnm, tiff_layout, tiff_pixels
+from smpca_cli.files.contents import Choice, Contents, Series
+from smpca_cli.files.formats import avif, heic, jpeg2000, npy, pillow, png, pnm, tiff_layout, tiff_pixels
+from smpca_cli.files.grid import Grid
+from smpca_cli.files.gridded import FACE_SETS, VOLUMES, module_of
+from smpca_cli.files.inputs import opened
 from smpca_cli.files.metadata import Metadata
+from smpca_cli.files.needs import Need
 from smpca_cli.files.picture import Picture, upright_picture
 from smpca_cli.files.refusals import causes, check_size
-from smpca_cli.files.signatures import format_of
+from smpca_cli.files.signatures import container_of, format_of
 
 
 class _Reader(NamedTuple):
@@ -33,15 +37,32 @@ _READERS = {
 }
 
 
-def read_contents(path: str) -> Contents:
+def read_contents(path: str, choice: Choice | None = None) -> Contents:
     """No pixel is decoded, and a file past the limits is refused."""
+    choice = choice or Choice()
     with causes():
         if (name := format_of(path)) == "tiff":
-            return tiff_layout.describe(path)
-        with open(path, "rb") as file:
+            return tiff_layout.describe(path, exact=choice.exact)
+        if name in VOLUMES:
+            return replace(module_of(name).describe(path, choice), needs=(Need.HEADERS,))
+        with opened(path) as file:
             series, metadata = _READERS[name].describe(file)
         check_size(*series.sample[1:])
-        return Contents(path, name, (series,), metadata)
+        return Contents(path, name, (series,), metadata, needs=metadata.needs())
+
+
+def read_any(path: str, choice: Choice) -> Contents:
+    """As `read_contents`, but a face set is read too. Its values are looked at, to find its pictures."""
+    with causes():
+        name = container_of(path)
+        return module_of(name).describe(path, choice) if name in FACE_SETS else read_contents(path, choice)
+
+
+def _read_grid(contents: Contents, grid: Grid, span: range) -> list[Picture]:
+    mapper = partial(module_of(contents.format).array, contents.path, grid)
+    axis = grid.layout.sample_axis
+    block = np.array(mapper())[None] if axis is None else np.moveaxis(npy.read(mapper, axis, span), axis, 0)
+    return [grid.coding.decode(grid.layout.unpack(stored)) for stored in block]
 
 
 def samples_a_page(series: Series) -> int:
@@ -52,21 +73,23 @@ def samples_a_page(series: Series) -> int:
 def read_samples(contents: Contents, series: Series, span: range) -> list[Picture]:
     """Some samples of a series, from whole pages."""
     with causes():
+        if series.grid:
+            return _read_grid(contents, series.grid, span)
         if series.pages:
             each = samples_a_page(series)
             return list(tiff_pixels.read_pages(contents.path, series, range(span.start // each, span.stop // each)))
-        with open(contents.path, "rb") as file:
+        with opened(contents.path) as file:
             pixels, peak = _READERS[contents.format].decode(file)
         pixels = np.atleast_3d(pixels)
         values, alpha = (pixels[..., :-1], pixels[..., -1:]) if pixels.shape[2] in (2, 4) else (pixels, None)
         return [upright_picture(values, alpha, peak, series.orientation)]
 
 
-def read_picture(path: str) -> Picture:
-    """The sample of a file that has one."""
-    contents = read_contents(path)
+def read_picture(path: str, *, double: bool = False) -> Picture:
+    """The sample of a file that has one. Floats come in single precision, unless `double`."""
+    contents = read_contents(path, Choice(exact=double))
     (picture,) = read_samples(contents, contents.series[0], range(1))
-    if picture.peak is not None:
+    if picture.peak is not None or double:
         return picture
     with np.errstate(over="ignore"):  # what overflows is refused as infinite
         return replace(picture, values=picture.values.astype(np.float32, copy=False))

@@ -1,18 +1,21 @@
 """Writing one result as an image file, at the depth and with the alpha and metadata of its source."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.files.contents import ON_ITS_SIDE, Contents, one_picture
-from smpca_cli.files.formats import pillow, png, pnm
+from smpca_cli.files.formats import avif, heic, jpeg2000, ome, pillow, png, pnm
+from smpca_cli.files.formats.tiff_pixels import read_extra_pages
 from smpca_cli.files.formats.tiff_writing import Planes, write_tiff
+from smpca_cli.files.inputs import opened
 from smpca_cli.files.metadata import Metadata
 from smpca_cli.files.nodata import put_marks, type_holding
-from smpca_cli.files.picture import Picture, strips
+from smpca_cli.files.picture import Picture, in_type, quantise, strips
 
 
 @dataclass(frozen=True)
@@ -22,25 +25,36 @@ class Format:
     alpha: bool = False
     floats: bool = False
     longest_side: int = 2**31 - 1
+    lossy: bool = False  # takes a quality
 
 
 FORMATS = {
     "png": Format(".png", deep=True, alpha=True, longest_side=1_000_000),
     "tiff": Format(".tif", deep=True, alpha=True, floats=True),
-    "jpeg": Format(".jpg", longest_side=65_500),
-    "webp": Format(".webp", alpha=True, longest_side=16_383),
+    "jpeg": Format(".jpg", longest_side=65_500, lossy=True),
+    "webp": Format(".webp", alpha=True, longest_side=16_383, lossy=True),
     "bmp": Format(".bmp"),
     "pgm": Format(".pgm", deep=True),
     "ppm": Format(".ppm", deep=True),
     "npy": Format(".npy", deep=True, floats=True),
 }
+# These are written only for an input in the same format, at its depth.
+OWN_FORMATS = {
+    "pnm": Format(".pnm", deep=True, floats=True),
+    "gif": Format(".gif", alpha=True, longest_side=65_535),
+    "avif": Format(".avif", deep=True, alpha=True, longest_side=32_768, lossy=True),
+    "heic": Format(".heic", deep=True, alpha=True, longest_side=32_768, lossy=True),
+    "jpeg2000": Format(".jp2", deep=True, alpha=True, floats=True),
+}
+ALL_FORMATS = FORMATS | OWN_FORMATS
 
 
-def quantise(values: Array, peak: int) -> Array:
-    scaled = np.fmax(values, 0)  # NaN becomes black
-    np.minimum(scaled, 1, out=scaled)
-    scaled *= np.float32(peak)
-    return np.rint(scaled, out=scaled).astype(np.uint16 if peak > 255 else np.uint8)
+@dataclass(frozen=True)
+class Settings:
+    level: str = "basic"  # of `--metadata`
+    quality: int | None = None
+    own_type: bool = False  # signed and wide numbers are written as they were stored, and not as floats
+    rename: Callable[[str], str] = str  # from the name of a file beside the source to that of its result
 
 
 def interleaved(values: Array, alpha: Array | None, peak: int | None) -> Array:
@@ -54,9 +68,12 @@ def interleaved(values: Array, alpha: Array | None, peak: int | None) -> Array:
     return pixels
 
 
-def marked(cells: Array, source: Picture, peak: int | None) -> Array:
-    """Results (channel, height, width) as they are written up to `peak`, with their source's no-data value where
-    the source has it, and nowhere else. Any alpha comes last. `cells` may be changed."""
+def marked(cells: Array, source: Picture, peak: int | None, stored: np.dtype[Any] | None = None) -> Array:
+    """Results with their source's no-data value where the source has it, and nowhere else.
+
+    `cells` are (channel, height, width) up to `peak`, with any alpha last, and may be changed. Floats become `stored`.
+    """
+    cells = cells if stored is None or peak else in_type(cells, stored)
     if source.gaps is None or peak != source.peak:
         return cells
     cells = cells.astype(type_holding(source.gaps.mark, cells.dtype), copy=False)
@@ -65,42 +82,60 @@ def marked(cells: Array, source: Picture, peak: int | None) -> Array:
     return cells
 
 
-def carried(source: Contents, level: str, sides: Shape) -> Metadata:
+def carried(source: Contents, settings: Settings, sides: Shape) -> Metadata:
     """The metadata to write with results of this (height, width)."""
     series = source.series[0]
     if len(series.sample) != 3:
         return Metadata()
     down, across = (Fraction(new, old) for new, old in zip(sides, series.sample[1:], strict=True))
-    return source.metadata.kept(level).on_grid(series.orientation in ON_ITS_SIDE, across, down)
+    metadata = source.metadata.kept(settings.level).on_grid(series.orientation in ON_ITS_SIDE, across, down)
+    return replace(metadata, ome=metadata.ome and ome.relinked(metadata.ome, settings.rename))
+
+
+def extra_pages(source: Contents, sides: Shape) -> list[tuple[Array, int]]:
+    places = source.metadata.extra_pages
+    return read_extra_pages(source.path, places, source.series[0].orientation, sides) if places else []
 
 
 def written_peak(name: str, peak: int | None, packed: bool) -> int | None:
     """The whole number for white in the named format, or None for floats. A `packed` TIFF has a depth of its own."""
-    format_ = FORMATS[name]
+    format_ = ALL_FORMATS[name]
     if name == "npy" or (format_.floats and peak is None):
         return None
     deep = format_.deep and (peak is None or peak > 255)
-    own_peak = (name in ("pgm", "ppm") and deep) or (name == "tiff" and packed)
+    own_peak = (name in ("pgm", "ppm") and deep) or (name == "tiff" and packed) or name in OWN_FORMATS
     return peak if own_peak and peak else 65535 if deep else 255
 
 
 def write_picture(
-    file: BinaryIO, name: str, values: Array, picture: Picture, source: Contents | None = None, level: str = "basic"
+    file: BinaryIO,
+    name: str,
+    values: Array,
+    picture: Picture,
+    source: Contents | None = None,
+    settings: Settings | None = None,
 ) -> None:
     """Write stored `values`, which were made from `picture` of `source`, in the named format."""
-    format_, metadata = FORMATS[name], carried(source, level, values.shape[-2:]) if source else Metadata()
-    series = source.series[0] if source else one_picture(values.shape[-2], values.shape[-1], 1)
+    settings, sides = settings or Settings(), values.shape[-2:]
+    source = source or Contents("", name, (one_picture(sides[0], sides[1], 1),))
+    series, metadata = source.series[0], carried(source, settings, sides)
     peak = written_peak(name, picture.peak, packed=bool(series.bits))
-    pixels = interleaved(values, picture.alpha_floats() if format_.alpha else None, peak)
-    pixels = np.moveaxis(marked(np.moveaxis(pixels, -1, 0), picture, peak), 0, -1)
+    stored = series.stored if settings.own_type else None
+    pixels = interleaved(values, picture.alpha_floats() if ALL_FORMATS[name].alpha else None, peak)
+    pixels = np.moveaxis(marked(np.moveaxis(pixels, -1, 0), picture, peak, stored), 0, -1)
     if name == "png":
         png.write(file, pixels, metadata)
     elif name == "tiff":
-        write_tiff(file, [Planes(series, (1, *pixels.shape), pixels.dtype, lambda _: pixels)], metadata)
-    elif name in ("pgm", "ppm"):
-        assert peak is not None
-        pnm.write(file, pixels, peak)
+        planes = Planes(series, (1, *pixels.shape), pixels.dtype, lambda _: pixels)
+        write_tiff(file, [planes], metadata, extra_pages(source, sides))
+    elif name in ("pgm", "ppm", "pnm"):
+        pnm.write(file, pixels > 127 if stored == np.bool else pixels, peak)
     elif name == "npy":
         np.save(file, pixels)
+    elif name == "jpeg2000":
+        with opened(source.path) as original:
+            jpeg2000.write(file, pixels, metadata, original.read())
+    elif name in ("avif", "heic"):
+        (avif if name == "avif" else heic).write(file, pixels, peak or 255, metadata, settings.quality)
     else:
-        pillow.write(name, file, pixels, metadata)
+        pillow.write(name, file, pixels, metadata, settings.quality)

@@ -1,18 +1,23 @@
 """EXIF tags, each with its stored type. Pillow reads and writes the directories; a damaged tag is left out."""
 
 import io
+import struct
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import IO, Any
+from dataclasses import dataclass, field, replace
+from typing import IO, Any, Literal
 
 Tags = dict[int, tuple[int, Any]]  # by code: the TIFF type, and the value
 
-ASCII, SHORT, LONG, RATIONAL = 2, 3, 4, 5
+ASCII, SHORT, LONG, RATIONAL, UNDEFINED = 2, 3, 4, 5, 7
 DESCRIPTION, ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 270, 274, 282, 283, 296
 DATE, ARTIST, COPYRIGHT, DATE_TAKEN, MAKER_NOTE = 306, 315, 33432, 36867, 37500
 PHOTO, GPS = 34665, 34853
-CLASSIC_HEADER = b"II*\0\x08\0\0\0"
+COLOUR_SPACE, INTEROPERABILITY = 40961, 40965
+HEADER_BYTES = 8
+FARTHEST_NOTE = 1_000_000  # a maker note must keep its offset, so this much may be padding
+# These count their offsets from their own start, and may lie anywhere. All others count from the file's.
+_MOVABLE_NOTES = (b"Nikon\0\2", b"FUJIFILM", b"OLYMPUS\0", b"OM SYSTEM", b"Apple iOS", b"PENTAX \0")
 
 _BASIC_MAIN = {271, 272, DATE, ARTIST, COPYRIGHT}  # with the camera's make and model
 # Names, software, ratings and captions. The main directory's other tags say how the old pixels were stored.
@@ -25,7 +30,7 @@ _BASIC_PHOTO = {
     *(42034, 42035, 42036),  # the lens
 }
 # Sizes and positions in the old pixels, and a pointer into the old file.
-_STALE_PHOTO = {37121, 37122, 37396, 40962, 40963, 40965, 41492}
+_STALE_PHOTO = {37121, 37122, 37396, 40962, 40963, INTEROPERABILITY, 41492}
 
 
 def _only(tags: Tags, codes: Collection[int]) -> Tags:
@@ -37,6 +42,13 @@ class Exif:
     main: Tags = field(default_factory=dict)
     photo: Tags = field(default_factory=dict)
     gps: Tags = field(default_factory=dict)
+    adobe_rgb: bool = False
+    note_place: tuple[int, Literal["<", ">"]] | None = None  # the offset and byte order that the maker note counts on
+
+    @property
+    def byte_order(self) -> Literal["<", ">"]:
+        """To be written in."""
+        return self.note_place[1] if self.note_place and MAKER_NOTE in self.photo else "<"
 
     def __bool__(self) -> bool:
         return bool(self.main or self.photo or self.gps)
@@ -47,8 +59,10 @@ class Exif:
 
     def kept(self, everything: bool) -> "Exif":
         if everything:
-            return Exif(_only(self.main, _ALL_MAIN), _only(self.photo, self.photo.keys() - _STALE_PHOTO), self.gps)
-        return Exif(_only(self.main, _BASIC_MAIN), _only(self.photo, _BASIC_PHOTO))
+            return replace(
+                self, main=_only(self.main, _ALL_MAIN), photo=_only(self.photo, self.photo.keys() - _STALE_PHOTO)
+            )
+        return Exif(_only(self.main, _BASIC_MAIN), _only(self.photo, _BASIC_PHOTO), adobe_rgb=self.adobe_rgb)
 
 
 def _read_tags(file: IO[bytes], header: bytes, offset: int | None, group: int | None) -> Tags:
@@ -68,6 +82,28 @@ def _read_tags(file: IO[bytes], header: bytes, offset: int | None, group: int | 
     return tags
 
 
+def _byte_order(header: bytes) -> Literal["<", ">"]:
+    return ">" if header.startswith(b"MM") else "<"
+
+
+def _entry_form(header: bytes) -> tuple[struct.Struct, struct.Struct]:
+    """How a directory holds its count of entries; and each entry's code, type, count and value."""
+    order, big = _byte_order(header), b"+" in header[2:4]
+    return struct.Struct(order + ("Q" if big else "H")), struct.Struct(order + ("HHQQ" if big else "HHII"))
+
+
+def _note_entry(file: IO[bytes], header: bytes, directory: int) -> tuple[int, int] | None:
+    """Where the maker note's entry lies, and where it says that the note does."""
+    counter, entry = _entry_form(header)
+    with suppress(Exception):
+        file.seek(directory)
+        for _ in range(*counter.unpack(file.read(counter.size))):
+            place, (code, _, _, offset) = file.tell(), entry.unpack(file.read(entry.size))
+            if code == MAKER_NOTE:
+                return place, offset
+    return None
+
+
 def read_exif(source: IO[bytes] | bytes | None) -> Exif:
     """From a TIFF file, or from the block that other formats hold. The thumbnail's directory is never read."""
     if not source:
@@ -78,7 +114,12 @@ def read_exif(source: IO[bytes] | bytes | None) -> Exif:
     header = header if b"+" in header[2:4] else header[:8]
     main = _read_tags(file, header, None, None)
     photo, gps = (_read_tags(file, header, main[code][1], code) if code in main else {} for code in (PHOTO, GPS))
-    return Exif(main, photo, gps)
+    rules = _read_tags(file, header, photo[INTEROPERABILITY][1], INTEROPERABILITY) if INTEROPERABILITY in photo else {}
+    space = photo.get(COLOUR_SPACE, (0, None))[1]
+    # The standard's way is "uncalibrated" with the rule R03; some cameras write a 2.
+    adobe_rgb = space == 2 or (space != 1 and rules.get(1, (0, None))[1] == b"R03")
+    note = _note_entry(file, header, main[PHOTO][1]) if MAKER_NOTE in photo else None
+    return Exif(main, photo, gps, adobe_rgb, note and (note[1], _byte_order(header)))
 
 
 def _directory(tags: Tags, header: bytes, offset: int, group: int | None = None) -> bytes:
@@ -97,12 +138,28 @@ def _directory(tags: Tags, header: bytes, offset: int, group: int | None = None)
 
 
 def sub_directories(exif: Exif, header: bytes, offset: int) -> tuple[bytes, dict[int, int]]:
-    """The photo and GPS directories, to lie at `offset` of a TIFF with this header; and where each starts."""
-    data, starts = b"", {}
-    for code, tags in ((PHOTO, exif.photo), (GPS, exif.gps)):
+    """The photo and GPS directories, to lie at `offset` of a TIFF with this header; and where each starts.
+
+    A maker note that holds offsets stays where it was, or is left out if it cannot.
+    """
+    photo, data, starts = dict(exif.photo), b"", {}
+    if exif.adobe_rgb:
+        photo[INTEROPERABILITY] = LONG, {1: "R03"}
+    note, place = photo.get(MAKER_NOTE, (0, b""))[1], exif.note_place
+    fixed = isinstance(note, bytes) and len(note) > 8 and not note.startswith(_MOVABLE_NOTES)
+    if fixed and place and offset <= place[0] <= FARTHEST_NOTE and place[1] == _byte_order(header):
+        data = bytes(place[0] - offset) + note
+        data += bytes(len(data) % 2)
+        photo[MAKER_NOTE] = UNDEFINED, b"\0"  # its entry is pointed at the note below
+    elif fixed:
+        del photo[MAKER_NOTE]
+    for code, tags in ((PHOTO, photo), (GPS, exif.gps)):
         if tags:
             starts[code] = offset + len(data)
-            data += _directory(tags, header, starts[code], code)
+            directory = bytearray(_directory(tags, header, starts[code], code))
+            if fixed and place and (entry := _note_entry(io.BytesIO(directory), header, 0)):
+                _entry_form(header)[1].pack_into(directory, entry[0], MAKER_NOTE, UNDEFINED, len(note), place[0])
+            data += directory
     return data, starts
 
 
@@ -111,10 +168,16 @@ def exif_block(exif: Exif) -> bytes:
     if not exif:
         return b""
 
-    def main(starts: dict[int, int]) -> bytes:
-        pointers = {code: (LONG, start) for code, start in starts.items()}
-        return CLASSIC_HEADER + _directory(exif.main | pointers, CLASSIC_HEADER, len(CLASSIC_HEADER))
+    def header(first: int) -> bytes:
+        return (b"MM" if exif.byte_order == ">" else b"II") + struct.pack(exif.byte_order + "HI", 42, first)
 
-    size = len(main({code: 0 for code, tags in ((PHOTO, exif.photo), (GPS, exif.gps)) if tags}))
-    rest, starts = sub_directories(exif, CLASSIC_HEADER, size)
-    return main(starts) + rest
+    def main(starts: dict[int, int], offset: int) -> bytes:
+        return _directory(exif.main | {code: (LONG, start) for code, start in starts.items()}, header(offset), offset)
+
+    rest, starts = sub_directories(exif, header(HEADER_BYTES), HEADER_BYTES)
+    after_main = HEADER_BYTES + len(main(starts, HEADER_BYTES))
+    if MAKER_NOTE in exif.photo and exif.note_place and exif.note_place[0] < after_main:
+        first = HEADER_BYTES + len(rest)  # the main directory has outgrown the room before the note
+        return header(first) + rest + main(starts, first)
+    rest, starts = sub_directories(exif, header(HEADER_BYTES), after_main)
+    return header(HEADER_BYTES) + main(starts, HEADER_BYTES) + rest

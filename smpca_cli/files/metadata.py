@@ -1,13 +1,16 @@
 """What a file says about its pixels, in one form for all formats; and how much of it is kept."""
 
 import re
+import struct
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import cache
 from typing import Any, Literal
 
 from smpca_cli.files import exif, xmp
 from smpca_cli.files.exif import Exif
-from smpca_cli.files.formats import ome
+from smpca_cli.files.formats import geotiff, ome
+from smpca_cli.files.needs import Need
 
 NO_UNIT, INCH, CENTIMETRE = 1, 2, 3  # as in TIFF
 METRES = {INCH: 0.0254, CENTIMETRE: 0.01}
@@ -15,6 +18,15 @@ _BASIC_TEXT = ("Author", "Copyright", "Creation Time", "Source")
 _IMAGEJ_AXES = re.compile(r"(ImageJ|images|channels|slices|frames|hyperstack|order|mode)=")
 
 RawTag = tuple[int, int, int, Any]  # a TIFF tag's code, type, count and value
+
+
+@cache
+def _adobe_rgb_profile() -> bytes:
+    import imagecodecs
+
+    profile = bytearray(imagecodecs.cms_profile("adobergb"))
+    profile[24:36] = struct.pack(">6H", 2000, 1, 1, 0, 0, 0)  # with a fixed date, the same result is the same bytes
+    return bytes(profile)
 
 
 @dataclass(frozen=True)
@@ -45,6 +57,7 @@ class Metadata:
     iptc: bytes = b""
     text: dict[str, str] = field(default_factory=dict)  # by PNG's keywords
     description: bytes = b""  # a TIFF's own free text
+    gain_map: bool = False  # a second picture, for HDR screens, which is never written
     # The rest passes only from TIFF to TIFF.
     imagej: str = ""
     imagej_tags: tuple[RawTag, ...] = ()  # labels, display ranges and channel colours, in `byte_order`
@@ -52,6 +65,20 @@ class Metadata:
     ome: str = ""
     notes: tuple[dict[str, Any], ...] = ()  # what tifffile records of each series
     geography: tuple[RawTag, ...] = ()
+    instrument: tuple[RawTag, ...] = ()  # a microscope's scale and settings
+    extra_pages: tuple[int, ...] = ()  # which pages hold infrared or a mask
+
+    def needs(self) -> tuple[Need, ...]:
+        present = {
+            Need.DESCRIPTION: self.imagej or self.ome,
+            Need.POSITION: any(tag[0] != geotiff.GDAL_METADATA for tag in self.geography),
+            Need.INSTRUMENT: self.instrument,
+            Need.EXTRA_PAGE: self.extra_pages,
+            Need.PROJECTION: xmp.panorama(self.xmp),
+            Need.ADOBE_RGB: self.exif.adobe_rgb,
+            Need.GAIN_MAP: self.gain_map,
+        }
+        return tuple(need for need, found in present.items() if found)
 
     @property
     def orientation(self) -> int:
@@ -81,18 +108,20 @@ class Metadata:
                 photo.setdefault(exif.DATE_TAKEN, (exif.ASCII, b"%s:%s:%s %s" % date.groups()))
         x, y, unit = map(self.exif.number, (exif.X_RESOLUTION, exif.Y_RESOLUTION, exif.RESOLUTION_UNIT))
         resolution = self.resolution or Resolution.of((x, y), unit or INCH)
-        return replace(self, exif=Exif(main, photo, self.exif.gps), resolution=resolution)
+        # Few programs know EXIF's mark for this space, and all know a profile.
+        icc = self.icc or (_adobe_rgb_profile() if self.exif.adobe_rgb else None)
+        return replace(self, exif=replace(self.exif, main=main, photo=photo), resolution=resolution, icc=icc)
 
     def kept(self, level: str) -> "Metadata":
         """What is written at a level of `--metadata`. Even `none` keeps what names a stack's axes."""
         if level == "none":
             axes = "".join(line for line in self.imagej.splitlines(keepends=True) if _IMAGEJ_AXES.match(line))
-            return Metadata(imagej=axes, ome=self.ome and ome.axes_only(self.ome))
+            return Metadata(imagej=axes, ome=self.ome and ome.axes_only(self.ome), extra_pages=self.extra_pages)
         whole = self._gathered()
         if level == "all":
             return replace(whole, exif=whole.exif.kept(everything=True), xmp=xmp.refreshed(self.xmp))
         text = {keyword: value for keyword, value in self.text.items() if keyword in _BASIC_TEXT}
-        return replace(whole, exif=whole.exif.kept(everything=False), xmp=b"", iptc=b"", text=text, geography=())
+        return replace(whole, exif=whole.exif.kept(everything=False), xmp=xmp.panorama(self.xmp), iptc=b"", text=text)
 
     def on_grid(self, turned: bool, across: Fraction, down: Fraction) -> "Metadata":
         """For the picture `turned` on its side, and then with so many times the pixels. Its true size stays."""
@@ -104,7 +133,15 @@ class Metadata:
             resolution = Resolution.of((x * across, y * down), resolution.unit)
         if size:
             size = size[turned] / across, size[not turned] / down
-        return replace(self, resolution=resolution, pixel_size=size, geography=())
+        factors = float(across), float(down)
+        return replace(
+            self,
+            resolution=resolution,
+            pixel_size=size,
+            xmp=xmp.resized(self.xmp, *factors),
+            geography=() if turned else tuple(geotiff.resized(self.geography, self.byte_order, *factors)),
+            instrument=self.instrument if across == down == 1 else (),  # it would give the old scale
+        )
 
     def portable_exif(self) -> Exif:
         """For the formats that have no other place for a description or a resolution."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import isfinite
+from typing import Any
 
 import numpy as np
 
@@ -63,10 +64,41 @@ def picture_of(values: Array) -> Picture:
     return Picture(np.ascontiguousarray(values, dtype=np.float32 if size <= 4 else np.float64), None)
 
 
+def quantise(values: Array, peak: int) -> Array:
+    scaled = np.fmax(values, 0)  # NaN becomes black
+    np.minimum(scaled, 1, out=scaled)
+    scaled *= np.float32(peak)
+    return np.rint(scaled, out=scaled).astype(np.uint16 if peak > 255 else np.uint8)
+
+
+def in_type(values: Array, dtype: np.dtype[Any]) -> Array:
+    """A copy with the nearest values that the type holds. Among whole numbers, NaN becomes 0."""
+    if values.dtype.kind != "f" or dtype.kind == "b":
+        return values.astype(dtype)
+    if dtype.kind == "f":
+        most = min(np.finfo(dtype).max, np.finfo(values.dtype).max)
+        return values.clip(-most, most).astype(dtype)
+    limits = np.iinfo(dtype)
+    highest = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)  # which would round up
+    return np.rint(np.nan_to_num(values.astype(np.result_type(values, dtype)))).clip(limits.min, highest).astype(dtype)
+
+
 def strips(height: int, width: int) -> Iterator[slice]:
     """Runs of rows, so that a conversion's temporaries stay small."""
     rows = max(1, STRIP_PIXELS // width)
     return (slice(start, min(start + rows, height)) for start in range(0, height, rows))
+
+
+def turned_upright(pixels: Array, orientation: int) -> Array:
+    """A view of (height, width, ...) with its EXIF orientation applied."""
+    pixels = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
+    return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+
+
+def nearest_resized(pixels: Array, sides: Shape) -> Array:
+    """Of (height, width, ...), for values that must not be mixed."""
+    rows, columns = ((2 * np.arange(new) + 1) * old // (2 * new) for new, old in zip(sides, pixels.shape, strict=False))
+    return pixels[rows[:, None], columns]
 
 
 def upright_picture(
@@ -75,9 +107,7 @@ def upright_picture(
     """From channel-last pixels as they are stored, with their EXIF orientation."""
 
     def planes(pixels: Array) -> Array:
-        pixels = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
-        pixels = pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
-        return np.moveaxis(pixels, -1, 0)
+        return np.moveaxis(turned_upright(pixels, orientation), -1, 0)
 
     if gaps and gaps.cells is not None:
         if abs(gaps.mark) > largest_value(np.float32):  # no sum survives it, so it is NaN until it is written

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from smpca_cli.errors import SmpcaError, shape_text
 from smpca_cli.files.limits import MOST_PIXELS
 
-READ_FORMATS = "PNG, JPEG, TIFF, BMP, GIF, WebP, AVIF, HEIC, JPEG 2000, PGM or PPM"
+READ_FORMATS = "PNG, JPEG, TIFF, BMP, GIF, WebP, AVIF, HEIC, JPEG 2000, PGM, PPM, NIfTI, MRC or FITS"
 SEVERAL = "holds several frames; split it, or save it as a multi-page TIFF"
 RAW = "is a camera raw file; develop it first, with darktable or RawTherapee for one, into a 16-bit TIFF"
 
@@ -19,8 +19,16 @@ class NotAnImage(Unreadable):
     """The content makes no sense as an image; unlike one that is too large, or has several frames."""
 
 
+class NoPictures(NotAnImage):
+    """A sound table or set of arrays, of something else."""
+
+
 class OtherFormat(Unreadable):
     """A picture in a format that there is no reader for."""
+
+
+class Ambiguous(Unreadable):
+    """The file is sound, but an option must say how to read it."""
 
 
 def check_size(height: int, width: int) -> None:

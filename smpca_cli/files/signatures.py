@@ -2,7 +2,10 @@
 
 import os
 import re
+from contextlib import suppress
 
+from smpca_cli.files.inputs import head_of
+from smpca_cli.files.names import named_kind
 from smpca_cli.files.refusals import RAW, READ_FORMATS, NotAnImage, OtherFormat, Unreadable
 
 _READ = {
@@ -17,6 +20,9 @@ _READ = {
     "avif": rb"....ftyp(avi[fs]|(mif1|msf1|miaf)(....){1,8}avi[fs])",
     "heic": rb"....ftyp(he[iv][cxms]|mif1|msf1)",
 }
+_VOLUMES = {"fits": rb"SIMPLE  = ", "nifti": rb".{344}n\+1\0|....n\+2\0", "mrc": rb".{208}MAP[ \0][D\x11\0]"}
+_CONTAINERS = {"npy": rb"\x93NUMPY", "mat": rb"MATLAB \d", "archive": rb"PK\x03\x04|.{257}ustar"}
+_HEAD_BYTES = 348
 _RAW = rb"II\*\0....CR\x02|II\*\0....IIII|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|....ftypcrx |II....HEAPCCDR|\0MRM|FOVb"
 _RAW_SUFFIXES = (
     "3fr arw cr2 cr3 crw dcr dng erf fff iiq k25 kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw x3f"
@@ -31,10 +37,10 @@ _OTHERS = [
     ("OpenEXR", rb"v/1\x01", "exr"),
     ("Radiance", rb"#\?(RADIANCE|RGBE)", "rgbe"),
     ("DICOM", rb".{128}DICM", "dcm dicom"),
-    ("FITS", rb"SIMPLE  = ", "fits fit fts"),
     ("Zeiss CZI", rb"ZISRAWFILE", "czi"),
     ("Nikon ND2", rb"\xda\xce\xbe\x0a", "nd2"),
-    ("microscope or scanner", None, "lif oib oif oir vsi ims dm3 dm4 mrc nii nrrd"),
+    ("microscope or scanner", None, "lif oib oif oir vsi ims dm3 dm4 nrrd"),
+    ("Analyze, or NIfTI in two files", rb".{344}ni1\0", ""),
     ("PAM or colour PFM", rb"P7\nWIDTH|PF\s+\d+\s+\d+\s", "pam pfm"),
     ("QOI", rb"qoif", "qoi"),
     ("DirectDraw", rb"DDS \x7c\0", "dds"),
@@ -49,17 +55,32 @@ _OTHERS = [
 ]
 
 
+def _matching(signatures: dict[str, bytes], head: bytes) -> str | None:
+    return next((name for name, signature in signatures.items() if re.match(signature, head, re.DOTALL)), None)
+
+
+def container_of(path: str) -> str | None:
+    """For a file that holds a set of pictures, "archive" or the set's format; None for any other."""
+    head, named = head_of(path, _HEAD_BYTES), named_kind(path)
+    if named != "csv" and _matching(_READ, head):  # a table's first words may look like a signature
+        return None
+    return named if named in ("archive", "npz", "npy", "mat", "csv") else _matching(_CONTAINERS, head)
+
+
 def format_of(path: str) -> str:
     """The name of a format that can be read; for any other file, an error that says what it is."""
-    with open(path, "rb") as file:
-        head = file.read(132)
+    head = head_of(path, _HEAD_BYTES)
     suffix = os.path.splitext(path)[1][1:].lower()
-    found = next((name for name, signature in _READ.items() if re.match(signature, head, re.DOTALL)), None)
+    found = _matching(_READ, head)
     # Most raw files are TIFFs whose first picture is a thumbnail.
     if re.match(_RAW, head, re.DOTALL) or (found in (None, "tiff") and suffix in _RAW_SUFFIXES.split()):
         raise Unreadable(RAW)
+    with suppress(Exception):  # a damaged or foreign packed file has no signature
+        found = found or _matching(_VOLUMES, head_of(path, _HEAD_BYTES, unpack=True))
     if found:
         return found
+    if named_kind(path) == "mrc":  # old ones have no signature
+        return "mrc"
     for name, signature, suffixes in _OTHERS:
         if suffix in suffixes.split() or (signature and re.match(signature, head, re.DOTALL)):
             raise OtherFormat(f"is a picture in a format that smpca does not read ({name}); convert it to TIFF or PNG")

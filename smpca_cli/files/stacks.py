@@ -1,32 +1,40 @@
 """The samples of a file that has many, read a block at a time and written back one at a time."""
 
+import gzip
 import tempfile
+import zlib
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from importlib import import_module
 from itertools import accumulate
 from math import prod
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, BinaryIO
+from zipfile import BadZipFile
 
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array, Shape, from_storage, to_storage
 from smpca_cli.errors import SmpcaError, UsageError, shape_text
 from smpca_cli.files.atomic import atomic_file
-from smpca_cli.files.contents import Contents, Series
-from smpca_cli.files.decoding import read_contents, read_samples, samples_a_page
-from smpca_cli.files.encoding import carried, interleaved, marked, quantise
+from smpca_cli.files.contents import Choice, Contents, Series
+from smpca_cli.files.decoding import read_any, read_contents, read_samples, samples_a_page
+from smpca_cli.files.encoding import Settings, carried, extra_pages, interleaved, marked
 from smpca_cli.files.formats import npy
 from smpca_cli.files.formats.tiff_writing import Planes, write_tiff
+from smpca_cli.files.gridded import FACE_SETS, VOLUMES, module_of
+from smpca_cli.files.layout import shows_samples_first
 from smpca_cli.files.limits import MOST_CELLS
 from smpca_cli.files.metadata import Metadata
-from smpca_cli.files.picture import Picture, picture_of
-from smpca_cli.files.refusals import causes
+from smpca_cli.files.picture import Picture, picture_of, quantise
+from smpca_cli.files.refusals import Unreadable, causes
 
 PAGE_BLOCK_BYTES = 8_000_000
+GZIP_LEVEL = 3  # higher ones are much slower on measured values, and gain little
+_PACKERS = {".bz2": "bz2", ".xz": "lzma"}
 
 
 def _as_array(series: Series) -> Shape:
@@ -35,7 +43,17 @@ def _as_array(series: Series) -> Shape:
     return series.count, *series.sample[1:], *[channels][: channels > 1]
 
 
-class Position(NamedTuple):
+@contextmanager
+def _named_causes(path: str) -> Iterator[None]:
+    try:
+        with causes():
+            yield
+    except Unreadable as cause:
+        raise SmpcaError(f"{path} {cause}.") from None
+
+
+@dataclass(frozen=True)
+class Position:
     """Where a sample lies along the named axes of its series."""
 
     series: int  # which of the file's
@@ -48,7 +66,7 @@ class Position(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Stack:
     contents: Contents  # without its metadata, which is read again for writing
-    axis: int | None = None  # of an array, that counts its samples; None where they are a TIFF's planes
+    axis: int | None = None  # of an array, that counts its samples; None where the file's series say what they are
     flat: bool = False  # gray planes are (height, width), with no channel axis
 
     @classmethod
@@ -60,8 +78,29 @@ class Stack:
         return self.contents.format == "tiff"
 
     @property
+    def is_gridded(self) -> bool:
+        """A volume or a face set. Its samples are pictures, as those of a folder are."""
+        return bool(self.contents.series[0].grid)
+
+    @property
+    def is_bare(self) -> bool:
+        """A .npy array that is the whole input. Its samples are tensors of any order."""
+        return not (self.is_tiff or self.is_gridded)
+
+    @property
     def array_shape(self) -> Shape:
-        return _as_array(self.contents.series[0]) if self.is_tiff else self.contents.series[0].shape
+        return self.contents.series[0].shape if self.is_bare else _as_array(self.contents.series[0])
+
+    def labels(self) -> list[str] | None:
+        """Of a face set that has them: one a sample."""
+        if not (self.is_gridded and self.contents.format in FACE_SETS):
+            return None
+        with _named_causes(self.contents.path):
+            return module_of(self.contents.format).labels(self.contents)
+
+    def looks_turned(self) -> bool:
+        """Whether a bare array, read with its samples last, plainly has them first."""
+        return self.is_bare and shows_samples_first(npy.mapped(self.contents.path))
 
     @cached_property
     def _starts(self) -> list[int]:
@@ -91,7 +130,11 @@ class Stack:
 
     def block_size(self, series: Series) -> int:
         size = prod(self.sample_shape(series)) * series.dtype.itemsize
-        if not self.is_tiff:
+        if series.grid:
+            # Unless they lie one after another, each block costs a pass over the file.
+            room = PAGE_BLOCK_BYTES if series.grid.layout.sample_axis == 0 else npy.BLOCK_BYTES
+            return max(1, room // (prod(series.sample) * series.grid.coding.stored.itemsize))
+        if self.is_bare:
             return max(1, npy.BLOCK_BYTES // size)
         each = samples_a_page(series)
         return max(1, PAGE_BLOCK_BYTES // (size * each)) * each if self.axis is None else self.count
@@ -109,22 +152,28 @@ class Stack:
         if self.axis is None:
             pictures = read_samples(self.contents, series, range(block.start - first, block.stop - first))
             return [picture.reshaped(self.sample_shape(series)) for picture in pictures]
-        if not self.is_tiff:
+        if self.is_bare:
             with causes():
-                array = npy.read(self.contents.path, self.axis, block)
+                array = npy.read(partial(npy.mapped, self.contents.path), self.axis, block)
             return list(map(picture_of, to_storage(np.moveaxis(array, self.axis, 0))))
         pictures = read_samples(self.contents, series, range(series.count))
         planes = [p.values if p.alpha is None else np.concatenate([p.values, p.alpha[None]]) for p in pictures]
         array = from_storage(np.stack(planes)).reshape(self.array_shape)
         return [replace(picture_of(s), peak=pictures[0].peak) for s in to_storage(np.moveaxis(array, self.axis, 0))]
 
-    def cells(self, values: Array, source: Picture, as_tiff: bool) -> Array:
-        """A result as the writer takes it: at the depth of its source, and for TIFF with its alpha."""
-        if not as_tiff or self.axis is not None:
+    def cells(self, index: int, values: Array, source: Picture, format_: str, own_type: bool) -> Array:
+        """A result as the writer of `format_` takes it: at the depth of its source, and for TIFF with its alpha.
+
+        "grid" is the own format of a volume or a face set.
+        """
+        series = self.contents.series[bisect_right(self._starts, index) - 1]
+        if format_ == "grid" and series.grid:
+            return to_storage(series.grid.coding.encode(series.grid.layout.pack(values))[None])[0]
+        if format_ != "tiff" or self.axis is not None:
             cells = quantise(values, source.peak) if source.peak else values.copy() if source.gaps else values
         else:
             cells = np.moveaxis(interleaved(values, source.alpha_floats(), source.peak), -1, 0)
-        return marked(cells, source, source.peak)
+        return marked(cells, source, source.peak, series.stored if own_type else None)
 
 
 def _along(stack: Stack, axis: int) -> Stack:
@@ -151,17 +200,24 @@ def _open_array(path: Path) -> Stack:
             "and at least one more."
         )
     decoded = picture_of(np.zeros(1, dtype)).values.dtype
-    return Stack(Contents(str(path.absolute()), "npy", (Series("Q" * len(shape), shape, decoded, ()),)))
+    return Stack(Contents(str(path.absolute()), "npy", (Series("Q" * len(shape), shape, decoded, (), stored=dtype),)))
 
 
-def open_stack(path: Path, sample_axis: int | None) -> Stack | None:
+def open_stack(path: Path, choice: Choice) -> Stack | None:
     """The stack in a file that is a job's whole input, or None for one picture. A TIFF's samples are its planes."""
     if path.suffix.lower() == ".npy" or npy.is_npy(str(path)):
-        return _along(_open_array(path), -1 if sample_axis is None else sample_axis)
-    if (contents := read_contents(str(path.absolute()))).count == 1:
+        if choice.shape and not choice.lenient:  # flat pictures, which makes it a face set
+            return Stack(read_any(str(path.absolute()), choice))
+        return _along(_open_array(path), -1 if choice.sample_axis is None else choice.sample_axis)
+    contents = read_any(str(path.absolute()), choice)
+    if contents.format in VOLUMES and choice.sample_axis and not choice.lenient:
+        raise UsageError(f"The samples of {path} are its planes. Leave out --sample-axis.")
+    if contents.count == 1 and contents.format not in FACE_SETS:
         return None
+    if contents.grids:
+        return Stack(contents)
     flat = all(series.sample[0] == 1 for series in contents.series)
-    return _along(Stack.of(contents, flat), sample_axis or 0)
+    return _along(Stack.of(contents, flat), choice.sample_axis or 0)
 
 
 @contextmanager
@@ -178,7 +234,7 @@ def _plane(array: npy.ArrayWriter, shape: Shape, index: int) -> Array:
 
 def _planes(stack: Stack, series: Series, array: npy.ArrayWriter) -> Planes:
     shape = array.shape
-    if not stack.is_tiff:
+    if stack.is_bare:
         series = Series("Q" * len(shape), shape, array.dtype, ())
         has_channels = len(shape) == 4 and shape[-1] in (1, 3, 4)
         shape = shape if has_channels else (prod(shape[:-2]), *shape[-2:])
@@ -186,24 +242,45 @@ def _planes(stack: Stack, series: Series, array: npy.ArrayWriter) -> Planes:
     return Planes(series, shape, array.dtype, partial(_plane, array, shape))
 
 
+def _write_tiff(file: BinaryIO, stack: Stack, arrays: list[npy.ArrayWriter], settings: Settings) -> None:
+    results = [_planes(stack, series, array) for series, array in zip(stack.contents.series, arrays, strict=True)]
+    if not stack.is_tiff:
+        write_tiff(file, results, Metadata())
+        return
+    source, sides = read_contents(stack.contents.path), results[0].shape[1:3]
+    write_tiff(file, results, carried(source, settings, sides), extra_pages(source, sides))
+
+
+def _packed_as(path: Path, file: BinaryIO) -> AbstractContextManager[Any]:
+    """Through the packer that the name asks for."""
+    if (suffix := path.suffix.lower()) == ".gz":
+        return gzip.GzipFile("", "wb", GZIP_LEVEL, file, mtime=0)  # with no date, the same result is the same bytes
+    return import_module(_PACKERS[suffix]).open(file, "wb") if suffix in _PACKERS else nullcontext(file)
+
+
 @contextmanager
-def _tiff_writer(path: Path, stack: Stack, level: str) -> Iterator[Callable[[Array], None]]:
-    # tifffile pulls its pages, and results are pushed; so they wait in a nameless file beside the output.
+def stack_writer(path: Path, stack: Stack, format_: str, settings: Settings) -> Iterator[Callable[[Array], None]]:
+    """Take the `cells` of each sample in order, and write them as they were read; from others to .npy, samples last."""
+    contents = stack.contents
+    if format_ == "npy":
+        axis = (stack.axis or 0) if stack.is_bare else len(stack.sample_shape(contents.series[0]))
+        with array_writer(path, stack.count, axis) as add:
+            yield add
+        return
+    axes = [grid.layout.sample_axis for grid in contents.grids] if format_ == "grid" else None
+    axes = axes or [(stack.axis or 0) if stack.is_tiff else 0] * len(contents.series)
+    # The writers pull their samples, and results are pushed; so they wait in a nameless file beside the output.
     with atomic_file(path) as file, tempfile.TemporaryFile(prefix=".smpca-", dir=path.parent) as waiting:
-        axis = (stack.axis or 0) if stack.is_tiff else 0
-        arrays = [npy.ArrayWriter(waiting, len(span), axis) for _, span in stack.spans()]
+        arrays = [
+            npy.ArrayWriter(waiting, len(span), axis) for (_, span), axis in zip(stack.spans(), axes, strict=True)
+        ]
         takers = (array.add for array in arrays for _ in range(array.count))
         yield lambda cells: next(takers)(cells)
-        results = [_planes(stack, series, array) for series, array in zip(stack.contents.series, arrays, strict=True)]
-        sides = results[0].shape[1:3]
-        write_tiff(
-            file, results, carried(read_contents(stack.contents.path), level, sides) if stack.is_tiff else Metadata()
-        )
-
-
-@contextmanager
-def stack_writer(path: Path, stack: Stack, as_tiff: bool, level: str) -> Iterator[Callable[[Array], None]]:
-    """Take the `cells` of each sample in order, and write them as they were read; from TIFF to .npy, samples last."""
-    axis = len(stack.sample_shape(stack.contents.series[0])) if stack.is_tiff else stack.axis or 0
-    with _tiff_writer(path, stack, level) if as_tiff else array_writer(path, stack.count, axis) as add:
-        yield add
+        if format_ == "tiff":
+            _write_tiff(file, stack, arrays, settings)
+            return
+        try:
+            with _packed_as(path, file) as packed:
+                module_of(contents.format).write(packed, contents, arrays, settings.level)
+        except (Unreadable, BadZipFile, zlib.error) as cause:  # in what is only copied, and so was never read
+            raise SmpcaError(f"{contents.path} cannot be copied into {path}: {cause}.") from None

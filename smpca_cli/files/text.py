@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import isfinite, isnan
 from typing import Any
 
+FORMULA_SIGNS = ("=", "+", "-", "@")  # a spreadsheet would run a field that starts so
+
 
 def _escaped(character: str) -> str:
     # Python keeps a byte that is not UTF-8 as a lone surrogate.
@@ -41,11 +43,10 @@ def json_pieces(record: Mapping[str, Any], key: str, entries: Iterable[Mapping[s
     yield "]}\n"
 
 
-def _csv_cell(value: Any) -> Any:
+def csv_cell(value: Any) -> Any:
     if isinstance(value, str):
         text = printable(value)
-        # A spreadsheet would run these as formulas.
-        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+        return "'" + text if text.lstrip().startswith(FORMULA_SIGNS) else text
     if isinstance(value, list):
         return "x".join(map(str, value))
     if isinstance(value, bool):
@@ -57,5 +58,5 @@ def csv_text(records: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> st
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(columns)
-    writer.writerows([_csv_cell(record.get(column)) for column in columns] for record in records)
+    writer.writerows([csv_cell(record.get(column)) for column in columns] for record in records)
     return buffer.getvalue()

@@ -29,9 +29,10 @@ def _numbers(path: Path) -> list[int]:
 
 
 def _reclaimable(group: Path) -> int:
+    """The cache of files, which the system drops before it refuses memory."""
     with suppress(OSError, ValueError):
         stat = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-        return int(stat.get("total_inactive_file", stat.get("inactive_file", 0)))
+        return sum(int(stat.get(f"total_{name}", stat.get(name, 0))) for name in ("active_file", "inactive_file"))
     return 0
 
 
@@ -45,7 +46,7 @@ def free_memory() -> int:
             ("memory.limit_in_bytes", "memory.usage_in_bytes"),
         ):
             if found := _numbers(group / limit):
-                room.append(found[0] - sum(_numbers(group / used)) + _reclaimable(group))
+                room.append(found[0] - max(0, sum(_numbers(group / used)) - _reclaimable(group)))
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         if (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:

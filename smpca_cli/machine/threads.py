@@ -1,8 +1,10 @@
 """Running tasks on this machine's cores."""
 
+import ctypes
+import platform
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from threading import Condition, Event, Lock, Thread
 from typing import Any
@@ -11,6 +13,7 @@ from smpca_cli.algebra.runners import INLINE, Inline, Result, Runner, Task, chec
 
 # Results wait for their turn. Past two a thread, tasks run ahead of a slow one only while their results are light.
 AHEAD_A_THREAD, AHEAD_BYTES = 2, 8_000_000
+ACCELERATE, SINGLE_THREADED = "/System/Library/Frameworks/Accelerate.framework/Accelerate", 1
 
 
 def _weight(value: Any, depth: int = 6) -> int:
@@ -116,9 +119,10 @@ class Cores(Inline):
         return error
 
     def _work(self) -> None:
-        while claimed := self._claim(lambda: self._closed):
-            self._run(*claimed)
-            del claimed  # an idle thread must not keep a picture alive
+        with one_accelerate_thread():
+            while claimed := self._claim(lambda: self._closed):
+                self._run(*claimed)
+                del claimed  # an idle thread must not keep a picture alive
 
     def _result(self, call: _Map, index: int) -> Any:
         while claimed := self._claim(lambda: index in call.done, call):
@@ -140,6 +144,30 @@ def blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _accelerate() -> Any:
+    """Apple's BLAS, which threadpoolctl does not steer; None where it has no switch, as before macOS 15."""
+    if platform.system() == "Darwin":
+        with suppress(OSError):
+            library = ctypes.CDLL(ACCELERATE)
+            return library if hasattr(library, "BLASSetThreading") else None
+    return None
+
+
+@contextmanager
+def one_accelerate_thread() -> Iterator[None]:
+    """For the calling thread alone."""
+    if (library := _accelerate()) is None:
+        yield
+        return
+    before = library.BLASGetThreading()
+    library.BLASSetThreading(SINGLE_THREADED)
+    try:
+        yield
+    finally:
+        library.BLASSetThreading(before)
 
 
 class _OneBlasThread:
@@ -168,7 +196,7 @@ _one_blas_thread = _OneBlasThread()
 def cores(jobs: int) -> Iterator[Runner]:
     """A runner on `jobs` cores. BLAS gets one thread a worker, so the cores are not oversubscribed."""
     runner = Cores(jobs)
-    with _one_blas_thread:
+    with _one_blas_thread, one_accelerate_thread():
         try:
             yield runner if jobs > 1 else INLINE
         finally:

@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 
 from smpca_cli.algebra.runners import check_stop, stopping_when
 from smpca_cli.machine.cache import DiskCache
-from smpca_cli.machine.threads import blas
+from smpca_cli.machine.threads import blas, one_accelerate_thread
 
 LEASE_POLL_SECONDS = 0.25
 
@@ -89,7 +89,7 @@ class Call:
 
     def __call__(self, shared: Shared) -> Any:
         blas().limit(limits=1)  # Dask's threads already fill the cores
-        with stopping_when(_task_is_dropped()):
+        with stopping_when(_task_is_dropped()), one_accelerate_thread():
             return shared.function(self.task)
 
 

@@ -12,6 +12,13 @@ from smpca_cli.errors import UsageError, shape_text
 SMALL_MODE = 4  # a mode this short, such as colour, has no half that is only noise
 
 
+def ranks_for(ranks: Shape, sizes: Shape) -> Shape:
+    """Gray pictures take two ranks, or three that end in 1, whether or not they have a mode for their channel."""
+    if (len(ranks), sizes[2:]) == (2, (1,)):
+        return (*ranks, 1)
+    return ranks[:2] if (len(sizes), ranks[2:]) == (2, (1,)) else ranks
+
+
 def check_ranks(ranks: Shape, sizes: Shape) -> None:
     if len(ranks) != len(sizes):
         raise UsageError(

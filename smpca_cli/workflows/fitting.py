@@ -11,7 +11,7 @@ from smpca_cli.datasets.loading import Use
 from smpca_cli.errors import SmpcaError, UsageError, shape_text
 from smpca_cli.files.limits import LONGEST_MODE
 from smpca_cli.machine.session import Session
-from smpca_cli.methods.ranks import check_ranks
+from smpca_cli.methods.ranks import check_ranks, ranks_for
 from smpca_cli.methods.subspace import FitSettings
 from smpca_cli.models.model import METHODS, Model, fit_model, takes_missing
 from smpca_cli.restoration.learning import Pictures, fit_patch_restorer, fit_whole_restorer
@@ -69,7 +69,7 @@ def check_request(session: Session, dataset: Dataset, request: FitRequest) -> No
     sizes = mode_sizes(dataset.uniform_shape())
     check_modes(sizes)
     if request.settings.ranks is not None:
-        check_ranks(request.settings.ranks, sizes)
+        check_ranks(ranks_for(request.settings.ranks, sizes), sizes)
     for method in request.methods:
         if copies := METHODS[method].copies:
             if session.cluster:
@@ -103,6 +103,8 @@ def fit_patch(session: Session, dataset: Dataset, to_keep: bool = True) -> tuple
 
 def _fit_estimator(session: Session, method: str, samples: Samples, settings: FitSettings) -> Fitted:
     start = perf_counter()
+    if settings.ranks is not None:
+        settings = replace(settings, ranks=ranks_for(settings.ranks, samples.sizes))
     model = fit_model(method, samples, settings)
     if not model.subspace.converged:
         session.feedback.note(

@@ -7,11 +7,11 @@ from itertools import chain
 from pathlib import Path
 
 from smpca_cli.datasets.dataset import Dataset
-from smpca_cli.datasets.destination import Output
+from smpca_cli.datasets.destination import SAME, Output
 from smpca_cli.datasets.discovery import folded
 from smpca_cli.datasets.loading import Source, Use, load
 from smpca_cli.errors import SmpcaError, UsageError
-from smpca_cli.files.atomic import check_targets
+from smpca_cli.files.atomic import check_targets, same_place
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.contamination import Contamination
@@ -49,21 +49,21 @@ class Job:
 
     def load(self, use: Use) -> Dataset:
         output, source = self.output.path, self.source
-        if (
-            output
-            and source.listed is None
-            and output.is_dir()
-            and source.path.is_dir()
-            and output.samefile(source.path)
-        ):
+        if output and source.listed is None and not source.more and output.is_dir() and same_place(output, source.path):
             raise SmpcaError(f"{output} is the input folder, and inputs are never overwritten. Choose another output.")
+        source = replace(source, exact=self.output.format == SAME)
         use = replace(use, scores=use.scores or self.reference is not None)
         return load(self.session, self._outside(source, self.reference, *self.apart), self.options, use, self.noise)
 
     def load_other(self, path: Path, options: LoadOptions, promotes: bool = True) -> Dataset:
-        source = replace(self.source, path=path, listed=None)
+        source = replace(self.source, path=path, listed=None, more=(), secondary=True)
         source = source if path.is_file() else replace(source, sample_axis=None)
-        return load(self.session, self._outside(source, self.source.path), options, Use(scores=True, promotes=promotes))
+        return load(
+            self.session,
+            self._outside(source, self.source.path, *self.source.more),
+            options,
+            Use(scores=True, promotes=promotes),
+        )
 
     def with_model(
         self, restores: bool = False, needs_cores: bool = False, scores: bool = False

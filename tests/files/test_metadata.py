@@ -192,8 +192,8 @@ def test_none_leaves_a_stack_only_its_axes(tmp_path):
             )
 
 
-def test_a_map_keeps_its_place_only_when_asked(tmp_path):
+def test_a_map_keeps_its_place_unless_no_metadata_is_wanted(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", noise((6, 7), "f4"), byteorder=">", extratags=[(33550, "d", 3, (1, 2, 0))])
-    for level, expected in (("basic", None), ("all", (1, 2, 0))):
+    for level, expected in (("none", None), ("basic", (1, 2, 0)), ("all", (1, 2, 0))):
         with tifffile.TiffFile(copied(tmp_path / "a.tif", metadata=level)) as file:
             assert file.pages.first.tags.valueof(33550) == expected

@@ -64,7 +64,7 @@ def tiffs(draw):
 def ome_facts(xml):
     """All but where the planes lie, and the type, which the values show."""
     elements = ElementTree.fromstring(xml).iter() if xml else ()
-    return [(e.tag, e.attrib | {"Type": ""}) for e in elements if not e.tag.endswith("TiffData")]
+    return [(e.tag, e.attrib | {"Type": "", "UUID": ""}) for e in elements if not e.tag.endswith("TiffData")]
 
 
 def facts(path):

@@ -4,10 +4,13 @@ import io
 from dataclasses import replace
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.files.contents import Series, one_picture
-from smpca_cli.files.formats.boxes import boxes, colour_chunks
-from smpca_cli.files.formats.pillow import metadata_of
+from smpca_cli.files.formats import pillow
+from smpca_cli.files.formats.boxes import boxes, colour_chunks, has_gain_map
+from smpca_cli.files.formats.pillow import LOSSY_QUALITY, metadata_of
 from smpca_cli.files.metadata import Metadata
 from smpca_cli.files.refusals import SEVERAL, Unreadable
 
@@ -32,7 +35,7 @@ def describe(file: BinaryIO) -> tuple[Series, Metadata]:
     image, data = _open(file)
     if image.n_frames > 1:
         raise Unreadable(SEVERAL)
-    metadata = replace(metadata_of(image.info), colour=colour_chunks(data))
+    metadata = replace(metadata_of(image.info), colour=colour_chunks(data), gain_map=has_gain_map(data))
     # The container's own rotation binds, and Pillow has put that into the EXIF.
     orientation = replace(metadata, xmp=b"").orientation
     dtype = "u2" if _bits(data) > 8 else "u1"
@@ -45,3 +48,19 @@ def decode(file: BinaryIO) -> tuple[Array, int | None]:
     data = _open(file)[1]
     pixels = imagecodecs.avif_decode(data, numthreads=1)
     return pixels, 2 ** _bits(data) - 1 if pixels.itemsize > 1 else None
+
+
+def write(file: BinaryIO, pixels: Array, peak: int, metadata: Metadata, quality: int | None) -> None:
+    """Pillow writes the metadata, and only imagecodecs more than 8 bits or other primaries."""
+    import imagecodecs
+
+    if peak == 255 and b"cICP" not in metadata.colour:
+        pillow.write("avif", file, pixels, metadata, quality)
+        return
+    colour = dict(zip(("primaries", "transfer"), metadata.colour.get(b"cICP", b""), strict=False))
+    pixels = np.ascontiguousarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+    file.write(
+        imagecodecs.avif_encode(
+            pixels, quality or LOSSY_QUALITY, bitspersample=peak.bit_length(), numthreads=1, **colour
+        )
+    )

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from smpca_cli.files.xmp import GAIN_MAP
+
 # The boxes that hold others, and how many bytes come before the first.
 _CONTAINERS = {b"jp2h": 0, b"meta": 4, b"iprp": 0, b"ipco": 0}
 _DEEPEST = 4
@@ -21,6 +23,14 @@ def boxes(data: bytes | memoryview, depth: int = 0) -> Iterator[tuple[bytes, mem
         else:
             yield kind, rest[start:size]
         rest = rest[size:]
+
+
+def has_gain_map(data: bytes) -> bool:
+    """As Apple's auxiliary picture, or as the standard's derived one."""
+    return any(
+        (kind == b"auxC" and GAIN_MAP.search(body)) or (kind == b"iinf" and b"tmap" in bytes(body))
+        for kind, body in boxes(data)
+    )
 
 
 def colour_chunks(data: bytes) -> dict[bytes, bytes]:

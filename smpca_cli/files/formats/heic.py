@@ -8,8 +8,9 @@ import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.files.contents import Series, one_picture
-from smpca_cli.files.formats.boxes import colour_chunks
-from smpca_cli.files.formats.pillow import metadata_of
+from smpca_cli.files.exif import exif_block
+from smpca_cli.files.formats.boxes import colour_chunks, has_gain_map
+from smpca_cli.files.formats.pillow import LOSSY_QUALITY, metadata_of
 from smpca_cli.files.metadata import Metadata
 from smpca_cli.files.picture import unmultiply
 from smpca_cli.files.refusals import SEVERAL, Unreadable
@@ -31,7 +32,7 @@ def describe(file: BinaryIO) -> tuple[Series, Metadata]:
     (width, height), channels = image.size, len(image.mode.partition(";")[0])
     # The decoder applies the container's rotation, which an EXIF orientation only repeats.
     series = one_picture(height, width, channels, "u2" if image.info["bit_depth"] > 8 else "u1")
-    return series, replace(metadata_of(image.info), colour=colour_chunks(data))
+    return series, replace(metadata_of(image.info), colour=colour_chunks(data), gain_map=has_gain_map(data))
 
 
 def decode(file: BinaryIO) -> tuple[Array, int | None]:
@@ -40,3 +41,21 @@ def decode(file: BinaryIO) -> tuple[Array, int | None]:
     if image.premultiplied_alpha:
         unmultiply(pixels[..., :-1], pixels[..., -1:], peak)
     return pixels, peak
+
+
+def write(file: BinaryIO, pixels: Array, peak: int, metadata: Metadata, quality: int | None) -> None:
+    import pillow_heif
+
+    height, width, channels = pixels.shape
+    mode = ("L", "LA", "RGB", "RGBA")[channels - 1] + (f";{peak.bit_length()}" if peak > 255 else "")
+    settings: dict[str, Any] = {
+        "exif": (block := exif_block(metadata.portable_exif())) and b"Exif\0\0" + block,
+        "xmp": metadata.xmp,
+        "icc_profile": metadata.profile_for(channels),
+    }
+    if colour := metadata.colour.get(b"cICP"):
+        settings |= {"color_primaries": colour[0], "transfer_characteristics": colour[1]}
+    image = pillow_heif.from_bytes(mode, (width, height), pixels.tobytes())
+    image.save(
+        file, quality=quality or LOSSY_QUALITY, chroma=444, **{name: value for name, value in settings.items() if value}
+    )

@@ -6,9 +6,11 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import BinaryIO
 
+import numpy as np
+
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.files.contents import Series, one_picture
-from smpca_cli.files.exif import read_exif
+from smpca_cli.files.exif import exif_block, read_exif
 from smpca_cli.files.formats.boxes import boxes
 from smpca_cli.files.formats.pillow import metadata_of
 from smpca_cli.files.metadata import Metadata
@@ -59,7 +61,10 @@ def describe(file: BinaryIO) -> tuple[Series, Metadata]:
         raise Unreadable(f"is a JPEG 2000 of {channels} channels; save it as TIFF")
     dtype = "f4" if signed or bits > 16 else "u2" if bits > 8 else "u1"
     series = one_picture(height, width, channels, dtype, metadata.orientation)
-    return replace(series, bits=bits if dtype == "u2" and bits < 16 else None), metadata
+    stored = (
+        np.dtype(f"{'i' if signed else 'u'}{1 if bits <= 8 else 2 if bits <= 16 else 4}") if dtype == "f4" else None
+    )
+    return replace(series, bits=bits if dtype == "u2" and bits < 16 else None, stored=stored), metadata
 
 
 def decode(file: BinaryIO) -> tuple[Array, int | None]:
@@ -71,3 +76,36 @@ def decode(file: BinaryIO) -> tuple[Array, int | None]:
     pixels = imagecodecs.jpeg2k_decode(_codestream(data) if _metadata(data).icc else data, planar=False, numthreads=1)
     through_a_palette = pixels.ndim == 3 and pixels.shape[2] != channels
     return pixels, None if through_a_palette or pixels.dtype.kind != "u" or bits > 16 else 2**bits - 1
+
+
+def _box(kind: bytes, body: bytes | memoryview) -> bytes:
+    return struct.pack(">I4s", 8 + len(body), kind) + body
+
+
+def write(file: BinaryIO, pixels: Array, metadata: Metadata, source: bytes) -> None:
+    """Without loss, at the depth of the file `source`, and as a bare codestream if that is one."""
+    import imagecodecs
+
+    (_, _, before, bits, signed), channels = _size(source), pixels.shape[2]
+    bits = 8 if pixels.dtype == np.uint8 and (before < channels or bits > 8) else bits  # the colours of a palette
+    pixels = pixels.clip(-signed << (bits - 1), (1 << (bits - signed)) - 1)
+    data = imagecodecs.jpeg2k_encode(
+        np.ascontiguousarray(pixels[..., 0] if channels == 1 else pixels),
+        codecformat="j2k" if source.startswith(_START) else "jp2",
+        bitspersample=bits,
+        reversible=True,
+        planar=False,
+        numthreads=1,
+    )
+    if source.startswith(_START):
+        file.write(data)
+        return
+    made, profile = dict(boxes(data)), metadata.profile_for(channels)
+    if profile:
+        made[b"colr"] = memoryview(_PROFILE + b"\0\0" + profile)
+    header = b"".join(_box(kind, made[kind]) for kind in (b"ihdr", b"colr", b"cdef") if kind in made)
+    notes = {_EXIF: exif_block(metadata.portable_exif()), _XMP: metadata.xmp}
+    file.writelines([_box(b"jP  ", made[b"jP  "]), _box(b"ftyp", made[b"ftyp"]), _box(b"jp2h", header)])
+    file.writelines(
+        [*(_box(b"uuid", name + body) for name, body in notes.items() if body), _box(b"jp2c", made[b"jp2c"])]
+    )

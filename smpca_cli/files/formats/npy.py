@@ -1,8 +1,9 @@
 """An array in a .npy file, read and written a bounded piece at a time along any axis."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from math import prod
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 
@@ -33,36 +34,44 @@ def is_npy(path: str) -> bool:
 def describe(path: str) -> tuple[Shape, np.dtype[Any]]:
     if not is_npy(path):
         raise ValueError("it is not a NumPy file")
-    mapped = np.load(path, mmap_mode="r")
-    return mapped.shape, mapped.dtype
+    whole = mapped(path)
+    return whole.shape, whole.dtype
 
 
-def read(path: str, axis: int, span: range) -> Array:
-    """The part of the array that `span` is of `axis`."""
-    mapped = np.load(path, mmap_mode="r")
-    flipped = not mapped.flags.c_contiguous
-    shape, axis = (mapped.shape[::-1], mapped.ndim - 1 - axis) if flipped else (mapped.shape, axis)
-    block = np.empty((*shape[:axis], len(span), *shape[axis + 1 :]), mapped.dtype)
-    for place, rows in _slabs(shape, mapped.itemsize, axis, span):
-        mapped = np.load(path, mmap_mode="r")
-        block[rows] = (mapped.T if flipped else mapped)[place]
+def mapped(path: str) -> Array:
+    return np.load(path, mmap_mode="r")
+
+
+def read(mapper: Callable[[], Array], axis: int, span: range) -> Array:
+    """The part of a contiguous array that `span` is of `axis`. Mapping it anew lets go of what has been read."""
+    whole = mapper()
+    flipped = not whole.flags.c_contiguous
+    shape, axis = (whole.shape[::-1], whole.ndim - 1 - axis) if flipped else (whole.shape, axis)
+    block = np.empty((*shape[:axis], len(span), *shape[axis + 1 :]), whole.dtype)
+    for place, rows in _slabs(shape, whole.itemsize, axis, span):
+        whole = mapper()
+        block[rows] = (whole.T if flipped else whole)[place]
     return block.T if flipped else block
 
 
-class ArrayWriter:
-    """Takes `count` stored samples in order, and lays them along `axis`."""
+def write_header(file: IO[bytes], dtype: np.dtype[Any], shape: Shape) -> None:
+    np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
 
-    def __init__(self, file: BinaryIO, count: int, axis: int) -> None:
-        self.file, self.count, self.axis = file, count, axis
+
+class ArrayWriter:
+    """Takes `count` stored samples in order, and lays them along `axis`. With None, the one sample is the array."""
+
+    def __init__(self, file: BinaryIO, count: int, axis: int | None) -> None:
+        self.file, self.count, self.axis = file, count, axis or 0
+        self._counted = () if axis is None else (count,)
         self.pending: list[Array] = []
         self.done = 0
 
     def _start(self, sample: Array) -> None:
         sides = from_storage(sample[None]).shape[1:]
-        self.dtype, self.shape = sample.dtype, (*sides[: self.axis], self.count, *sides[self.axis :])
-        np.lib.format.write_array_header_1_0(
-            self.file, {"descr": self.dtype.str, "fortran_order": False, "shape": self.shape}
-        )
+        self.file.seek(0, os.SEEK_END)  # other arrays may wait in the same file
+        self.dtype, self.shape = sample.dtype, (*sides[: self.axis], *self._counted, *sides[self.axis :])
+        write_header(self.file, self.dtype, self.shape)
         self.offset, size = self.file.tell(), prod(self.shape) * self.dtype.itemsize
         # Take the space now: through a mapping, a full disk would crash the process.
         for start in range(0, size if self.axis else 0, 1 << 20):

@@ -1,7 +1,8 @@
 """The XML that describes an OME-TIFF: read for its pixel size, and edited to fit the pages that are written."""
 
 import re
-from collections.abc import Sequence
+import uuid
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +37,10 @@ def _all(node: Any, name: str) -> list[Any]:
     return list(node.getElementsByTagNameNS("*", name))
 
 
+def _text(element: Any) -> str:
+    return "".join(child.data for child in element.childNodes if child.nodeType == child.TEXT_NODE).strip()
+
+
 def _stored(document: Any) -> list[Any]:
     return [pixels for pixels in _all(document, "Pixels") if _all(pixels, "TiffData")]
 
@@ -47,8 +52,37 @@ def planes_declared(text: str) -> list[int]:
 
 def is_one_of_a_set(text: str) -> bool:
     document = _parse(text)
-    files = {element.getAttribute("FileName") for element in _all(document, "UUID")}
+    files = {(element.getAttribute("FileName"), _text(element)) for element in _all(document, "UUID")}
     return len(files) > 1 or bool(_all(document, "BinaryOnly"))
+
+
+def metadata_file(text: str) -> str:
+    """The file that describes one which holds only pixels."""
+    return _all(_parse(text), "BinaryOnly")[0].getAttribute("MetadataFile")
+
+
+def from_companion(companion: str, text: str) -> str:
+    """A set's whole description, as that of the file whose own is `text`."""
+    root = _parse(companion).documentElement
+    root.setAttribute("UUID", _parse(text).documentElement.getAttribute("UUID"))
+    return root.toxml()
+
+
+def _renewed(urn: str) -> str:
+    """Other pixels are another file. Each file of a set comes to the same new name for the others."""
+    return uuid.uuid5(uuid.NAMESPACE_URL, f"smpca:{urn.strip()}").urn
+
+
+def relinked(text: str, rename: Callable[[str], str]) -> str:
+    """With new identities, and with the names under which the files of the set are written."""
+    document = _parse(text)
+    for element in (document.documentElement, *_all(document, "BinaryOnly"), *_all(document, "UUID")):
+        for name, change in (("UUID", _renewed), ("FileName", rename), ("MetadataFile", rename)):
+            if value := element.getAttribute(name):
+                element.setAttribute(name, change(value))
+        if element.localName == "UUID" and (urn := _text(element)):
+            element.childNodes[:] = [document.createTextNode(_renewed(urn))]
+    return document.documentElement.toxml()
 
 
 def pixel_size(text: str) -> tuple[float, float]:
@@ -103,12 +137,14 @@ def _reshape(pixels: Any, written: Written) -> None:
             channel.setAttribute("SamplesPerPixel", str(written.channels))
 
 
-def describing(text: str, images: Sequence[Written]) -> bytes:
+def describing(text: str, images: Sequence[Written], *, big_endian: bool) -> bytes:
     """The XML for these images, whose pages follow one another. One file of a set keeps its map of the set."""
     document, first, alone = _parse(text), 0, not is_one_of_a_set(text)
     for number, pixels in enumerate(_stored(document)):
         written = images[number if alone else 0]
         _reshape(pixels, written)
+        if pixels.hasAttribute("BigEndian"):
+            pixels.setAttribute("BigEndian", str(big_endian).lower())
         if alone:
             old = _all(pixels, "TiffData")
             new = document.createElementNS(old[0].namespaceURI, old[0].tagName)

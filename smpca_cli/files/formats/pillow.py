@@ -18,9 +18,12 @@ from smpca_cli.files.exif import MAKER_NOTE, exif_block, read_exif
 from smpca_cli.files.metadata import INCH, Metadata, Resolution
 from smpca_cli.files.picture import gray_if_colourless, strips
 from smpca_cli.files.refusals import SEVERAL, Unreadable, check_size
+from smpca_cli.files.xmp import GAIN_MAP
 
 _PLUGINS = {"gif": "Gif", "bmp": "Bmp", "webp": "WebP"}
 _IPTC = 0x0404  # among Photoshop's resources
+_MOST_PARTS = 8  # previews, depth maps and the like in one photograph
+LOSSY_QUALITY = 95
 _LONGEST_SEGMENT = 65_500  # of a JPEG, less room for its name
 
 
@@ -73,6 +76,18 @@ def _is_followed(image: Any, file: BinaryIO) -> bool:
     return False
 
 
+def _has_gain_map(image: Any) -> bool:
+    """Android names it in the main picture's metadata, and Apple only in the second picture's."""
+    segments = [data for _, data in getattr(image, "applist", ())]
+    if image.format == "MPO":
+        with suppress(Exception):
+            for frame in range(1, min(image.n_frames, _MOST_PARTS)):
+                image.seek(frame)
+                segments += [data for _, data in image.applist]
+        image.seek(0)
+    return any(map(GAIN_MAP.search, segments))
+
+
 def _mode(image: Any) -> str:
     return ("L" if image.mode in ("1", "L", "LA") else "RGB") + ("A" if image.has_transparency_data else "")
 
@@ -97,7 +112,7 @@ def metadata_of(info: dict[str, Any]) -> Metadata:
 def describe(name: str, file: BinaryIO) -> tuple[Series, Metadata]:
     image = _open(name, file)
     check_size(image.height, image.width)
-    metadata = metadata_of(image.info)
+    metadata = replace(metadata_of(image.info), gain_map=_has_gain_map(image))
     series = one_picture(image.height, image.width, len(_mode(image)), "u1", metadata.orientation)
     if _has_several(image):
         raise Unreadable(SEVERAL)
@@ -138,15 +153,26 @@ def _jpeg_settings(metadata: Metadata) -> dict[str, Any]:
         "extra": metadata.iptc and b"\xff\xed" + struct.pack(">H", min(len(iptc) + 2, 65535)) + iptc,
     }
     fitting = {name: data for name, data in segments.items() if 0 < len(data) <= _LONGEST_SEGMENT}
-    return {"quality": 95, "subsampling": 0, **fitting}
+    return {"subsampling": 0, **fitting}
 
 
-def write(name: str, file: BinaryIO, pixels: Array, metadata: Metadata) -> None:
+def write(name: str, file: BinaryIO, pixels: Array, metadata: Metadata, quality: int | None = None) -> None:
+    """Without a `quality`, WebP is lossless."""
     from PIL import Image
 
-    settings = _jpeg_settings(metadata) if name == "jpeg" else {}
+    settings: dict[str, Any] = {"quality": quality or LOSSY_QUALITY} if name in ("jpeg", "avif") else {}
+    if name == "jpeg":
+        settings |= _jpeg_settings(metadata)
+    elif name in ("webp", "avif"):
+        settings |= {"exif": exif_block(metadata.portable_exif()), "xmp": metadata.xmp, "exact": True}
     if name == "webp":
-        settings = {"lossless": True, "exact": True, "exif": exif_block(metadata.portable_exif()), "xmp": metadata.xmp}
+        settings |= {"lossless": True} if quality is None else {"quality": quality}
+    elif name == "avif":
+        settings |= {"subsampling": "4:4:4" if pixels.shape[2] > 2 else "4:0:0", "max_threads": 1}
+    elif name == "gif" and pixels.shape[2] in (2, 4):  # one entry of its palette is clear, and no other is
+        pixels = np.dstack(
+            [pixels[..., :-1].repeat(3 if pixels.shape[2] == 2 else 1, 2), (pixels[..., -1] > 127) * np.uint8(255)]
+        )
     if (dots := metadata.dots_an_inch()) and all(1 <= value <= 65535 for value in dots):
         settings["dpi"] = dots
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)

@@ -2,6 +2,7 @@
 
 import io
 import re
+from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
@@ -31,7 +32,8 @@ def _header(data: bytes) -> tuple[str, int, int, int, int]:
 def describe(file: BinaryIO) -> tuple[Series, Metadata]:
     kind, height, width, peak, _ = _header(file.read(LONGEST_HEADER))
     dtype = "f4" if kind == "f" else "u2" if peak > 255 else "u1"
-    return one_picture(height, width, 3 if kind in "36" else 1, dtype), Metadata()
+    series = one_picture(height, width, 3 if kind in "36" else 1, dtype)
+    return replace(series, stored=np.dtype(bool) if kind in "14" else None), Metadata()
 
 
 def decode(file: BinaryIO) -> tuple[Array, int | None]:
@@ -54,7 +56,14 @@ def decode(file: BinaryIO) -> tuple[Array, int | None]:
     return np.minimum(values, peak).astype(stored.newbyteorder("="), copy=False).reshape(height, width, -1), peak
 
 
-def write(file: BinaryIO, pixels: Array, peak: int) -> None:
+def write(file: BinaryIO, pixels: Array, peak: int | None) -> None:
+    """Floats are PFM, and truth values PBM."""
     height, width, channels = pixels.shape
+    if pixels.dtype.kind in "bf":
+        from PIL import Image
+
+        Image.fromarray(pixels[..., 0]).save(buffer := io.BytesIO(), "ppm")
+        file.write(buffer.getbuffer())
+        return
     file.write(f"P{5 if channels == 1 else 6}\n{width} {height}\n{peak}\n".encode())
     file.write(pixels.astype(pixels.dtype.newbyteorder(">"), copy=False).data)

@@ -27,6 +27,7 @@ from smpca_cli.files.formats.tiff_pixels import (
     open_tiff,
 )
 from smpca_cli.files.limits import MOST_CELLS
+from smpca_cli.files.needs import Need
 from smpca_cli.files.refusals import RAW, Unreadable, check_size
 
 JPEG = 7
@@ -90,6 +91,8 @@ def _channels(page: Any) -> tuple[int | None, bool]:
             f"is a TIFF in the {_OTHER_SPACES.get(space, f'unknown ({space})')} colour space; convert it to RGB"
         )
     count, colours, extras = page.samplesperpixel, _COLOURS[space], page.extrasamples
+    if page.parent.is_lsm and count in (2, *range(4, count + 1)):  # it calls any number of detectors RGB
+        return None, True
     if count < colours or len(extras) >= count:
         raise ValueError("its channels do not match its colour space")
     alphas = [count - len(extras) + n for n, kind in enumerate(extras) if kind in (PREMULTIPLIED, STRAIGHT)]
@@ -107,7 +110,9 @@ def _series(file: Any, page: Any, places: Sequence[int], offset: int | None, axe
     (alpha, separate), space = _channels(page), int(page.photometric)
     whole_numbers = page.dtype.kind == "b" or (page.dtype.kind == "u" and page.dtype.itemsize <= 2)
     # To a microscope's software, a palette or white-is-zero is a way of showing counts.
-    shown = space in (PALETTE, WHITE_IS_ZERO) and page.bitspersample > 1 and (file.is_imagej or file.is_ome)
+    shown = (
+        space in (PALETTE, WHITE_IS_ZERO) and page.bitspersample > 1 and (file.is_imagej or file.is_ome or file.is_lsm)
+    )
     literal = shown or separate or not whole_numbers
     table = page.colormap if (literal or file.is_imagej) and page.samplesperpixel == 1 else None
     pages = Pages(
@@ -140,7 +145,8 @@ def _series(file: Any, page: Any, places: Sequence[int], offset: int | None, axe
     as_stored = not pages.bilevel and (literal or space in (BLACK_IS_ZERO, RGB, YCBCR))
     nodata = nodata_of(page) if as_stored else None
     sample = (channels, *sides)
-    return Series(axes, tuple(shape), dtype, sample, count, alpha is not None, orientation, bits, pages, nodata)
+    stored = None if whole_numbers else page.dtype
+    return Series(axes, tuple(shape), dtype, sample, count, alpha is not None, orientation, bits, pages, nodata, stored)
 
 
 def _likeness(page: Any) -> tuple[Any, ...]:
@@ -221,7 +227,30 @@ def _is_ramp(table: Any) -> bool:
     return table is None or bool((table >> (8 if table.max() > 255 else 0) == np.arange(table.shape[-1])).all())
 
 
-def describe(path: str) -> Contents:
+def _extra_pages(file: Any, series: Sequence[Series]) -> tuple[int, ...]:
+    """Beside one picture, the gray pages of its size that are called masks or previews: a map's mask, or infrared."""
+    if len(series) > 1 or (pages := series[0].pages) is None or len(pages.places) > 1 or file.is_lsm:
+        return ()
+    sides = file.pages.get(pages.places[0]).aspage().shaped[2:4]
+    others = (file.pages.get(index).aspage() for index in range(len(file.pages)) if index != pages.places[0])
+    found = [page for page in others if not _is_picture(page) and page.shape == sides and page.photometric != PALETTE]
+    for page in found:
+        _check_data(page, file.filehandle.size)
+    return tuple(page.index for page in found)
+
+
+def _precision(series: Series, alone: bool, exact: bool) -> Series:
+    if exact and series.stored is not None:
+        return replace(series, dtype=np.result_type(series.stored, np.float32))
+    if not alone:
+        return series
+    # A picture alone is cleaned in single precision.
+    dtype = np.dtype("f4") if series.dtype.kind == "f" else series.dtype
+    return replace(series, dtype=dtype, bits=series.bits if dtype.itemsize > 1 else None)  # and with at least 8 bits
+
+
+def describe(path: str, *, exact: bool = False) -> Contents:
+    """With `exact`, numbers that single precision would round are decoded in double."""
     with open_tiff(path) as file:
         if not file.pages:
             raise _cut_short("it has no pages")
@@ -237,11 +266,14 @@ def describe(path: str) -> Contents:
         kind = named[0].kind if named else "imagej" if file.is_imagej and len(file.pages) == 1 else ""
         first, pages = series[0], series[0].pages
         assert pages is not None
-        metadata = read_metadata(file, file.pages.get(pages.places[0]).aspage(), kind, len(series))
-    if len(series) == first.count == 1:
-        # A picture alone is cleaned in single precision, and with at least 8 bits.
-        dtype = np.dtype("f4") if first.dtype.kind == "f" else first.dtype
-        series = [first := replace(first, dtype=dtype, bits=first.bits if dtype.itemsize > 1 else None)]
+        metadata = read_metadata(path, file, kind, series)
+        metadata = replace(metadata, extra_pages=_extra_pages(file, series))
+    series = [_precision(one, len(series) == first.count == 1, exact) for one in series]
     shown = not _is_ramp(pages.table) or (pages.literal and pages.photometric == WHITE_IS_ZERO)
     needs_tiff = shown or first.nodata is not None or bool(metadata.ome and not named)
-    return Contents(path, "tiff", tuple(series), metadata, needs_tiff)
+    needs = (
+        *metadata.needs(),
+        *[Need.NO_DATA] * (first.nodata is not None),
+        *[Need.LOOKUP_TABLE] * (not _is_ramp(pages.table)),
+    )
+    return Contents(path, "tiff", tuple(series), metadata, needs_tiff, needs)

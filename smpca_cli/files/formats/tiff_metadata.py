@@ -1,7 +1,8 @@
 """The metadata of a TIFF file, from its tags and back."""
 
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
@@ -9,14 +10,16 @@ from math import isfinite
 from typing import Any
 
 from smpca_cli.files import exif, xmp
-from smpca_cli.files.formats import ome
-from smpca_cli.files.metadata import INCH, Metadata, RawTag, Resolution
+from smpca_cli.files.contents import Series
+from smpca_cli.files.formats import geotiff, instruments, ome
+from smpca_cli.files.inputs import head_of
+from smpca_cli.files.metadata import INCH, NO_UNIT, Metadata, RawTag, Resolution
 from smpca_cli.files.nodata import mark_in
 
 BYTE, UNDEFINED = 1, 7
 XMP, IPTC, PROFILE, NODATA = 700, 33723, 34675, 42113
 _IMAGEJ_TAGS = (50838, 50839)
-_GEOGRAPHY_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112)
+LONGEST_COMPANION = 64_000_000  # bytes
 _IMAGEJ_UNITS = ome.METRES | {"micron": 1e-6, "microns": 1e-6, r"\u00B5m": 1e-6, "\xc2\xb5m": 1e-6}
 _TEXT_TAGS = (269, 271, 272, 285, 305, exif.DATE, exif.ARTIST, 316, exif.COPYRIGHT)
 _READ_APART = (exif.DESCRIPTION, exif.X_RESOLUTION, exif.Y_RESOLUTION)
@@ -70,11 +73,32 @@ def _pixel_size(metadata: Metadata) -> tuple[float, float] | None:
     return None
 
 
-def _described(metadata: Metadata, file: Any, page: Any, kind: str, series: int) -> Metadata:
+def _with_companion(path: str, text: str) -> str:
+    """A set may have its description in an XML file of its own. That is not copied, so each file takes it in."""
+    with suppress(Exception):
+        beside = os.path.join(os.path.dirname(path), os.path.basename(ome.metadata_file(text)))
+        return ome.from_companion(head_of(beside, LONGEST_COMPANION).decode("utf-8-sig"), text)
+    return text
+
+
+def _of_lsm(metadata: Metadata, file: Any, series: Sequence[Series]) -> Metadata:
+    """Its own tag is full of offsets, so what it says goes on in ImageJ's terms."""
+    import tifffile
+
+    steps, first = instruments.lsm_steps(file), series[0]
+    if len(series) > 1 or not re.fullmatch("T?Z?C?YX", first.axes) or file.pages.first.samplesperpixel > 1:
+        return replace(metadata, notes=(steps,) * len(series))
+    size = instruments.pixel_size(file)
+    resolution = size and Resolution.of([ome.METRES["um"] / side for side in size], NO_UNIT)
+    text = tifffile.imagej_description(first.shape, first.axes, **(steps if size else {}))
+    return replace(metadata, imagej=text, resolution=resolution or None)
+
+
+def _described(metadata: Metadata, path: str, file: Any, page: Any, kind: str, series: int) -> Metadata:
     """With the description, if it is true of the series that were found. A stale one would mislead readers."""
     text = _bytes(page, exif.DESCRIPTION).rstrip(b"\0")
     if kind == "ome" or (file.is_ome and ome.is_one_of_a_set(file.ome_metadata)):
-        return replace(metadata, ome=file.ome_metadata)
+        return replace(metadata, ome=_with_companion(path, file.ome_metadata))
     if kind == "imagej":
         stored = text if text.startswith(b"ImageJ=") else file.pages.first.imagej_description.encode()
         return replace(metadata, imagej=stored.decode("latin-1"))  # so that it goes back byte for byte
@@ -86,8 +110,9 @@ def _described(metadata: Metadata, file: Any, page: Any, kind: str, series: int)
     return replace(metadata, description=text)
 
 
-def read_metadata(file: Any, page: Any, kind: str, series: int) -> Metadata:
+def read_metadata(path: str, file: Any, kind: str, series: Sequence[Series]) -> Metadata:
     """`kind` is the convention by which the file's `series` were found."""
+    page = file.pages.get(series[0].pages.places[0] if series[0].pages else 0).aspage()
     tags = exif.read_exif(file.filehandle)
     # Pillow reads only a file's first directory, and none in a big-endian BigTIFF.
     main = tags.main | {
@@ -102,11 +127,13 @@ def read_metadata(file: Any, page: Any, kind: str, series: int) -> Metadata:
         iptc=_bytes(page, IPTC),
         imagej_tags=_raw_tags(page, _IMAGEJ_TAGS),
         byte_order=file.byteorder,
-        geography=_raw_tags(page, _GEOGRAPHY_TAGS),
+        geography=geotiff.refreshed(_raw_tags(page, geotiff.TAGS)),
+        instrument=_raw_tags(page, instruments.TAGS),
     )
     with suppress(Exception):  # a damaged description does not spoil the pages
-        metadata = _described(metadata, file, page, kind, series)
-    return replace(metadata, pixel_size=_pixel_size(metadata))
+        metadata = _described(metadata, path, file, page, kind, len(series))
+        metadata = _of_lsm(metadata, file, series) if file.is_lsm else metadata
+    return replace(metadata, pixel_size=_pixel_size(metadata) or instruments.pixel_size(file))
 
 
 def extra_tags(metadata: Metadata) -> Iterator[RawTag]:
@@ -119,4 +146,4 @@ def extra_tags(metadata: Metadata) -> Iterator[RawTag]:
     for code, kind, data in ((XMP, BYTE, metadata.xmp), (IPTC, UNDEFINED, metadata.iptc)):
         if data:
             yield code, kind, len(data), data
-    yield from (*metadata.imagej_tags, *metadata.geography)
+    yield from (*metadata.imagej_tags, *metadata.geography, *metadata.instrument)

@@ -1,24 +1,38 @@
 """The planes of TIFF pages, at their own depth: gray, RGB, or each channel alone."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from smpca_cli.algebra.tensors import Array
+from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.files.contents import Pages, Series
+from smpca_cli.files.inputs import opened
 from smpca_cli.files.nodata import find_gaps
-from smpca_cli.files.picture import Picture, strips, unmultiply, upright_picture
+from smpca_cli.files.picture import Picture, nearest_resized, strips, turned_upright, unmultiply, upright_picture
 
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, CMYK, YCBCR = 0, 1, 2, 3, 5, 6
 PREMULTIPLIED, STRAIGHT = 1, 2  # the kinds of alpha
 
 
-def open_tiff(path: str) -> Any:
+@contextmanager
+def open_tiff(path: str) -> Iterator[Any]:
     import tifffile
 
     # Each file is read alone, whatever others its description names.
-    return tifffile.TiffFile(path, _multifile=False, is_mmstack=False, is_ndtiff=False)
+    alone = {"_multifile": False, "is_mmstack": False, "is_ndtiff": False}
+    with opened(path) as handle, tifffile.TiffFile(handle, name=os.path.basename(path), **alone) as file:
+        yield file
+
+
+def read_extra_pages(path: str, places: Sequence[int], orientation: int, sides: Shape) -> list[tuple[Array, int]]:
+    """Pages that are no pictures, as (height, width) with their photometric; turned and resized as the picture is."""
+    with open_tiff(path) as file:
+        pages = [file.pages.get(place).aspage() for place in places]
+        found = [(turned_upright(page.asarray(maxworkers=1), orientation), int(page.photometric)) for page in pages]
+    return [(nearest_resized(values, sides), photometric) for values, photometric in found]
 
 
 def colours_of(page: Any) -> Array:
@@ -55,7 +69,9 @@ def _pictures(series: Series, pages: Pages, page: Any, pixels: Array) -> Iterato
     if alpha is not None and PREMULTIPLIED in pages.extras and not pages.separate:
         unmultiply(pixels, alpha, peak or 1)
     for values in np.split(pixels, pages.samples_a_plane, axis=-1):
-        yield upright_picture(values, alpha, peak, series.orientation, find_gaps(values, series.nodata))
+        gaps = find_gaps(values, series.nodata)
+        values = values.astype(series.dtype, copy=False) if series.dtype == np.float64 else values
+        yield upright_picture(values, alpha, peak, series.orientation, gaps)
 
 
 def read_pages(path: str, series: Series, span: range) -> Iterator[Picture]:

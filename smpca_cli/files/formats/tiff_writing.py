@@ -15,11 +15,12 @@ from smpca_cli.files.contents import ON_ITS_SIDE, Series
 from smpca_cli.files.formats import ome
 from smpca_cli.files.formats.tiff_metadata import NODATA, extra_tags
 from smpca_cli.files.formats.tiff_pixels import BLACK_IS_ZERO, PALETTE, RGB, STRAIGHT, WHITE_IS_ZERO
-from smpca_cli.files.metadata import Metadata
+from smpca_cli.files.metadata import CENTIMETRE, METRES, Metadata, Resolution
 
 LARGEST_CLASSIC = 4_000_000_000  # bytes; a classic TIFF's offsets have 32 bits
 DIRECTORY_BYTES = 400
-SOFTWARE = 305
+SUBFILE_TYPE, SOFTWARE = 254, 305
+MASK = 4  # both as a kind of page, and as a photometric
 _POINTER_NAMES = {exif.PHOTO: "ExifTag", exif.GPS: "GPSTag"}
 
 
@@ -120,7 +121,18 @@ def _first_page_tags(file: BinaryIO, metadata: Metadata, big: bool) -> list[tupl
     return [(*tag, True) for tag in (*extra_tags(metadata), *pointers) if tag[0] != SOFTWARE]
 
 
-def write_tiff(file: BinaryIO, results: Sequence[Planes], metadata: Metadata) -> None:
+def _resolution(metadata: Metadata) -> Resolution | None:
+    """The file's own, unless the true size stood only in a maker's tag that is not written."""
+    said = metadata.ome or metadata.imagej or (metadata.instrument and metadata.resolution)
+    if said or metadata.pixel_size is None:
+        return metadata.resolution
+    return Resolution.of([METRES[CENTIMETRE] / side for side in metadata.pixel_size], CENTIMETRE) or metadata.resolution
+
+
+def write_tiff(
+    file: BinaryIO, results: Sequence[Planes], metadata: Metadata, extra_pages: Sequence[tuple[Array, int]] = ()
+) -> None:
+    """`extra_pages` follow the results as masks: each is (height, width), with its photometric."""
     import tifffile
 
     first = results[0].series
@@ -131,10 +143,11 @@ def write_tiff(file: BinaryIO, results: Sequence[Planes], metadata: Metadata) ->
     # ImageJ does not open BigTIFF. It gives a large stack one directory, and reads on from the first page.
     one_directory = bool(metadata.imagej) and size > LARGEST_CLASSIC and not first.bits
     big = size > LARGEST_CLASSIC and not one_directory
-    order = metadata.byte_order if metadata.imagej_tags or metadata.geography else "<"
+    raw_tags = metadata.imagej_tags or metadata.geography or metadata.instrument
+    order = metadata.byte_order if raw_tags else metadata.exif.byte_order
     description = metadata.description or None
     if metadata.ome:
-        description = ome.describing(metadata.ome, [part.written() for part in parts])
+        description = ome.describing(metadata.ome, [part.written() for part in parts], big_endian=order == ">")
     elif metadata.imagej:
         description = _imagej_description(metadata.imagej, parts[0])
 
@@ -148,7 +161,7 @@ def write_tiff(file: BinaryIO, results: Sequence[Planes], metadata: Metadata) ->
             if not (plain or metadata.ome or metadata.imagej):
                 notes = metadata.notes[number] if number < len(metadata.notes) else {}
                 notes = notes | ({"axes": axes} if set(axes) - set("QYXS") else {})
-            if resolution := metadata.resolution:
+            if resolution := _resolution(metadata):
                 settings |= {"resolution": (_ratio(resolution.x), _ratio(resolution.y))}
                 settings |= {"resolutionunit": resolution.unit}
             if part.table is not None:
@@ -171,6 +184,12 @@ def write_tiff(file: BinaryIO, results: Sequence[Planes], metadata: Metadata) ->
                 extratags=tags,
             )
             tags = []
+        for values, photometric in extra_pages:
+            # tifffile writes only true masks under that flag, which scanners give to infrared too.
+            settings = (
+                {"subfiletype": MASK} if photometric == MASK else {"extratags": [(SUBFILE_TYPE, "I", 1, MASK, True)]}
+            )
+            writer.write(values, photometric=photometric, compression="zlib", metadata=None, **settings)
     if one_directory:
         file.seek(0, 2)
         file.writelines(page.astype(page.dtype.newbyteorder(order), copy=False).data for page in pages)

@@ -1,0 +1,110 @@
+"""MATLAB's .mat up to version 7, through SciPy. It reads and writes a variable whole."""
+
+import io
+import sys
+from collections.abc import Sequence
+from functools import partial
+from math import prod
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.errors import SmpcaError, bytes_text
+from smpca_cli.files.arrays import choose_array, choose_labels, describe_array, label_texts, list_lengths
+from smpca_cli.files.contents import Choice, Contents
+from smpca_cli.files.formats.npy import ArrayWriter
+from smpca_cli.files.grid import Grid
+from smpca_cli.files.inputs import derived, head_of, region_of
+from smpca_cli.files.limits import HARMLESS_BYTES
+from smpca_cli.files.refusals import Unreadable
+from smpca_cli.files.spool import Region, check_unpacked, spooled
+
+HEADER_BYTES = 128
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_TYPES = {"double": "f8", "single": "f4", "logical": "?"} | {
+    f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+def _variables(path: str) -> dict[str, tuple[Shape, str]]:
+    """The shape and class of each."""
+    from scipy.io import whosmat
+
+    head = head_of(path, 520)
+    if head.startswith((b"MATLAB 7.3", _HDF5)) or head[512:] == _HDF5:
+        raise Unreadable(
+            "is an HDF5 file, as MATLAB saves with -v7.3, which is not read; save it again with -v7, or as .npz"
+        )
+    return {name: (shape, kind) for name, shape, kind in whosmat(region_of(path).open())}
+
+
+def _load(path: str, name: str) -> Array:
+    from scipy.io import loadmat
+
+    return loadmat(region_of(path).open(), variable_names=[name])[name]
+
+
+def _spool(path: str, key: str) -> tuple[Region, np.dtype[Any], Shape]:
+    if (values := _load(path, key)).dtype.kind not in "buif":
+        raise Unreadable(f"holds values in {key} that are not real numbers")
+    return spooled([values.ravel("F")]), values.dtype, values.shape
+
+
+def _mapped(path: str, key: str) -> Array:
+    region, dtype, shape = derived(path, ("variable", key), partial(_spool, path, key))
+    return region.mapped(dtype, shape, order="F")
+
+
+def describe(path: str, choice: Choice) -> Contents:
+    found = _variables(path)
+    numeric = {name: shape for name, (shape, kind) in found.items() if kind in _TYPES}
+    key = choose_array(numeric, {name: f"a {kind}" for name, (_, kind) in found.items() if name not in numeric}, choice)
+    dtype = np.dtype(_TYPES[found[key][1]])
+    check_unpacked(prod(numeric[key]), region_of(path).size)
+    if (size := prod(numeric[key]) * dtype.itemsize) > max(choice.room or size, HARMLESS_BYTES // 4):
+        raise Unreadable(
+            f"has {bytes_text(size)} in {key}, which is read whole, over the memory budget; "
+            "raise --max-memory, or save it as .npz, which streams"
+        )
+    lengths = list_lengths({name: shape for name, (shape, kind) in found.items() if kind != "char"})
+    # MATLAB may store doubles as bytes, and SciPy then gives bytes. Their class says what they are.
+    mapper = partial(_mapped, path, key)
+    return describe_array(path, "mat", key, mapper, choice, lengths=lengths, stored=dtype)
+
+
+def array(path: str, grid: Grid) -> Array:
+    return _mapped(path, grid.where)
+
+
+def labels(contents: Contents) -> list[str] | None:
+    shapes = {
+        name: shape for name, (shape, kind) in _variables(contents.path).items() if kind in (*_TYPES, "cell", "char")
+    }
+    lists = [name for name, length in list_lengths(shapes).items() if length == contents.count]
+    name = choose_labels(lists, contents.grid.where)
+    return None if name is None else label_texts(_load(contents.path, name))
+
+
+def write(file: BinaryIO, contents: Contents, results: Sequence[ArrayWriter], level: str) -> None:
+    """The other variables are copied as bytes, where the file's version and byte order let ours stand beside them."""
+    from scipy.io import loadmat, matlab, savemat
+
+    key, source, head = contents.grid.where, region_of(contents.path), head_of(contents.path, HEADER_BYTES)
+    try:
+        if head[-2:] != (b"IM" if sys.byteorder == "little" else b"MI"):
+            variables = {
+                name: value for name, value in loadmat(source.open(), mat_dtype=True).items() if name[0] != "_"
+            }
+            savemat(file, variables | {key: results[0].mapped()})
+            return
+        parts = matlab.varmats_from_mat(source.open())
+        savemat(
+            ours := io.BytesIO(), {key: results[0].mapped()}, do_compression=source.size < results[0].mapped().nbytes
+        )
+    except matlab.MatWriteError:
+        raise SmpcaError(f"The result of {contents.path} is too large for a .mat file. Add --format npy.") from None
+    bodies = [(ours if name == key else part).getbuffer()[HEADER_BYTES:] for name, part in parts]
+    # Objects keep their data in a last, nameless variable, whose place the header gives.
+    place = HEADER_BYTES + sum(map(len, bodies[:-1])) if parts[-1][0] == "" else 0
+    file.writelines([head[:116], place.to_bytes(8, sys.byteorder), head[124:], *bodies])

@@ -1,0 +1,142 @@
+"""The members of a zip or tar archive. None is ever written under its own name, and no link leaves the archive."""
+
+import io
+import os
+import posixpath
+import re
+import stat
+import tarfile
+import zipfile
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import IO, Any
+
+from smpca_cli.files.limits import MOST_MEMBERS
+from smpca_cli.files.refusals import Unreadable
+from smpca_cli.files.spool import CHUNK_BYTES, Region, SharedFile, check_unpacked, chunks_of
+
+_PACKERS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
+LONGEST_LISTING = 128 * MOST_MEMBERS  # bytes of a zip's directory, which is read whole
+_ENTRIES, _LISTING_BYTES = 4, 5  # fields of a zip's last record
+_ENCRYPTED = 1
+
+
+def inside(name: str) -> str | None:
+    """A name from a file as a relative path with "/"; None if it climbs out of its folder."""
+    parts = [part for part in re.split(r"[/\\]", re.sub(r"^[A-Za-z]:", "", name)) if part not in ("", ".")]
+    # Windows drops a name's last dots and spaces, and takes what stands before a colon for a drive.
+    if not parts or "\0" in name or any(not part.rstrip(". ") for part in parts):
+        return None
+    return "/".join(part.replace(":", "_") if os.name == "nt" else part for part in parts)
+
+
+@dataclass
+class Archive:
+    members: dict[str, Region | zipfile.ZipInfo] = field(default_factory=dict)
+    unsafe: list[str] = field(default_factory=list)  # names that climb out
+    passed_over: int = 0  # devices, and links to what is not a member
+    zip: zipfile.ZipFile | None = None
+
+    def add(self, name: str, member: Region | zipfile.ZipInfo | None) -> None:
+        if (safe := inside(name)) is None:
+            self.unsafe.append(name)
+        elif member is None:
+            self.passed_over += 1
+        else:
+            self.members[safe] = member
+
+    def stream(self, name: str) -> IO[bytes]:
+        """A member, to be read from its start."""
+        if isinstance(member := self.members[name], Region):
+            return member.open()
+        assert self.zip is not None
+        return zip_stream(self.zip, member)
+
+
+def zip_stream(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
+    if member.flag_bits & _ENCRYPTED:
+        raise Unreadable("is encrypted; unpack it first")
+    # Python inflates the other methods with no bound on memory.
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise Unreadable("is packed by a rare method; unpack it first")
+    return archive.open(member)
+
+
+def _check_count(count: int) -> None:
+    if count > MOST_MEMBERS:
+        raise Unreadable(f"holds more than the limit of {MOST_MEMBERS:,} files; unpack it first")
+
+
+def open_zip(whole: Region) -> zipfile.ZipFile:
+    """Within the limits. A member never gives more bytes than the directory says."""
+    if last := zipfile._EndRecData(file := whole.open()):  # type: ignore[attr-defined]
+        _check_count(max(last[_ENTRIES], last[_LISTING_BYTES] * MOST_MEMBERS // LONGEST_LISTING))
+    archive = zipfile.ZipFile(file)
+    _check_count(len(archive.infolist()))
+    check_unpacked(sum(member.file_size for member in archive.infolist()), whole.size)
+    return archive
+
+
+def _read_zip(whole: Region) -> Archive:
+    archive = Archive(zip=(opened := open_zip(whole)))
+    for member in opened.infolist():
+        if not member.filename.endswith(("/", "\\")):
+            archive.add(member.filename, None if stat.S_ISLNK(member.external_attr >> 16) else member)
+    return archive
+
+
+class _Guarded:
+    """A tar's bytes, within the limits. tarfile reads an extended header whole, however long it claims to be."""
+
+    def __init__(self, stream: Any, packed: int) -> None:
+        self._stream, self._packed = stream, packed
+        self.seek, self.tell = stream.seek, stream.tell
+
+    def read(self, size: int) -> bytes:
+        if not 0 <= size <= 2 * CHUNK_BYTES:
+            raise Unreadable("has a header of megabytes, over the limit; if it is sound, unpack it first")
+        check_unpacked(self.tell(), self._packed)
+        return self._stream.read(size)
+
+
+def _link_target(member: tarfile.TarInfo) -> str:
+    folder = posixpath.dirname(member.name) if member.issym() else ""
+    target = posixpath.normpath(posixpath.join(folder, member.linkname))
+    return "" if target.startswith("/") else inside(target) or ""
+
+
+def _read_tar(whole: Region, packer: str | None) -> Archive:
+    stream: Any = _Guarded(import_module(packer).open(whole.open()) if packer else whole.open(), whole.size)
+    archive, waiting, links, count, size = Archive(), SharedFile.temporary(), {}, 0, 0
+    with tarfile.open(fileobj=stream, mode="r:") as tar:
+        while member := tar.next():
+            tar.members.clear()  # type: ignore[attr-defined]
+            _check_count(count := count + 1)
+            check_unpacked(size := size + member.size, whole.size)
+            if member.isfile() and (packer or member.issparse()):
+                archive.add(member.name, waiting.append(chunks_of(tar.extractfile(member) or io.BytesIO())))
+            elif member.isfile():
+                archive.add(member.name, Region(whole.shared, whole.start + member.offset_data, member.size))
+            elif not member.isdir():
+                links[member.name] = _link_target(member)
+        # tarfile ends in silence at a damaged header. A sound archive ends in zeros, and then in the packer's checksum.
+        if stream.tell() < tar.offset + tarfile.BLOCKSIZE or any(chunk.strip(b"\0") for chunk in chunks_of(stream)):
+            raise Unreadable(f"is damaged or cut short after {count} file(s); copy it again")
+    for name, target in links.items():
+        archive.add(name, archive.members.get(target))
+    return archive
+
+
+def packer_of(head: bytes) -> str | None:
+    """The module that unpacks a file which starts so."""
+    return next((name for signature, name in _PACKERS.items() if head.startswith(signature)), None)
+
+
+def read_archive(whole: Region) -> Archive:
+    head = whole.open().read(8)
+    if head.startswith((b"PK\3\4", b"PK\5\6")):
+        return _read_zip(whole)
+    try:
+        return _read_tar(whole, packer_of(head))
+    except tarfile.ReadError as error:
+        raise Unreadable(f"is cut short, or is no zip or tar archive ({error}); copy it again") from None

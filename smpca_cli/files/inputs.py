@@ -1,0 +1,92 @@
+"""The bytes of an input. A path may lead into an archive, as `faces.zip/s1/1.pgm` does."""
+
+import errno
+import io
+import os
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import IO, BinaryIO, TypeVar
+
+from smpca_cli.files.formats.zip_tar import Archive, packer_of, read_archive
+from smpca_cli.files.refusals import causes
+from smpca_cli.files.spool import Region, SharedFile, check_unpacked, chunks_of, kept, spooled
+
+Made = TypeVar("Made")
+
+SMALL_MEMBER_BYTES = 8_000_000  # up to this, a member is unpacked in memory
+
+
+def holder_of(path: str) -> str:
+    """The archive that `path` leads into, or else the path itself."""
+    above = path
+    while not os.path.lexists(above) and above != os.path.dirname(above):
+        above = os.path.dirname(above)
+    return above if os.path.isfile(above) else path
+
+
+def derived(path: str, what: Hashable, make: Callable[[], Made]) -> Made:
+    """Something that is costly to make from a file, kept while the file stays as it is."""
+    status = os.stat(holder_of(path))
+    return kept((path, status.st_size, status.st_mtime_ns, what), make)
+
+
+def _on_disk(path: str) -> Region:
+    shared = SharedFile(open(path, "rb"))  # noqa: SIM115
+    return Region(shared, 0, os.fstat(shared.file.fileno()).st_size)
+
+
+def archive_at(path: str) -> Archive:
+    with causes():
+        return derived(path, "members", lambda: read_archive(_on_disk(path)))
+
+
+def _member(path: str) -> tuple[Archive, str] | None:
+    if (holder := holder_of(path)) == path:
+        return None
+    archive, name = archive_at(holder), path[len(holder) + 1 :].replace(os.sep, "/")
+    if name not in archive.members:
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
+    return archive, name
+
+
+@contextmanager
+def streamed(path: str, *, unpack: bool = False) -> Iterator[IO[bytes]]:
+    """To be read from the start. With `unpack`, through gzip, bzip2 or xz, if it is packed so."""
+    with found[0].stream(found[1]) if (found := _member(path)) else open(path, "rb") as file:
+        packer = packer_of(file.peek(8)) if unpack else None  # type: ignore[attr-defined]
+        yield import_module(packer).open(file) if packer else file
+
+
+def head_of(path: str, size: int, *, unpack: bool = False) -> bytes:
+    with streamed(path, unpack=unpack) as file:
+        return file.read(size)
+
+
+def _unpacked_chunks(path: str, unpack: bool, packed: int | None) -> Iterator[bytes]:
+    with streamed(path, unpack=unpack) as file:
+        for chunk in chunks_of(file):
+            check_unpacked(file.tell(), packed)
+            yield chunk
+
+
+def region_of(path: str, *, unpack: bool = False, any_ratio: bool = False) -> Region:
+    """To be read in any order, or mapped. A volume may unpack at `any_ratio`, since much of it can be empty."""
+    if unpack and packer_of(head_of(path, 8)):
+        packed = None if any_ratio else os.path.getsize(holder_of(path))
+        return derived(path, "unpacked", lambda: spooled(_unpacked_chunks(path, True, packed)))
+    if (found := _member(path)) is None:
+        return _on_disk(path)
+    if isinstance(member := found[0].members[found[1]], Region):
+        return member
+    return derived(path, "member", lambda: spooled(_unpacked_chunks(path, False, None)))
+
+
+def opened(path: str) -> BinaryIO:
+    """To be read in any order."""
+    if (found := _member(path)) is None:
+        return open(path, "rb")
+    member = found[0].members[found[1]]
+    if isinstance(member, Region) or member.file_size > SMALL_MEMBER_BYTES:
+        return region_of(path).open()
+    return io.BytesIO(head_of(path, member.file_size + 1))

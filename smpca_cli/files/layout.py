@@ -1,0 +1,242 @@
+"""How pictures lie in an array that does not say: from its shape, and from which of its cells are alike.
+
+Neighbouring pixels differ less than distant ones, and about as much down as across. Noise adds the same to every
+such difference, so the differences between them still tell.
+"""
+
+from collections.abc import Collection
+from math import isqrt, prod
+from string import ascii_lowercase
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.errors import first_few, shape_text
+from smpca_cli.files.grid import Layout
+from smpca_cli.files.refusals import Ambiguous
+
+SMALLEST_SIDE = 8  # of a picture that is found unasked; landmarks and labels have a shorter one
+LONGEST_RATIO = 4  # between the sides of a shape that is suggested
+CELLS_LOOKED_AT = 400_000
+CLEAR_SHARE = 0.1  # of a mean square; chance moves one by a few hundredths
+CLEAR_RATIO = 3
+
+
+def _lines(array: Array, axis: int) -> Array:
+    """(line, position): some whole lines along `axis`, from all over the array, as floats."""
+    moved = np.moveaxis(array, axis, -1)[..., :CELLS_LOOKED_AT]
+    # Each line across a large mapped file would bring its own pages into memory; a few neighbours share them.
+    moved = moved[tuple(slice(_reach(array, other)) for other in range(array.ndim) if other != axis)]
+    moved = moved[..., : _reach(array, axis)]
+    count = prod(moved.shape[:-1])
+    chosen = np.random.default_rng(0).permutation(count)[: max(4, CELLS_LOOKED_AT // moved.shape[-1])]
+    with np.errstate(over="ignore"):
+        lines = moved[np.unravel_index(np.sort(chosen), moved.shape[:-1])].astype(np.float32)
+    lines = np.nan_to_num(lines, posinf=0, neginf=0)
+    return lines / (np.abs(lines).max() or 1)
+
+
+def _reach(array: Array, axis: int) -> int:
+    """How far along an axis to look, so as to touch a bounded part of a mapped file."""
+    return max(2 * SMALLEST_SIDE, 80 * CELLS_LOOKED_AT // max(1, abs(array.strides[axis])))
+
+
+def _difference(lines: Array, lag: int) -> float:
+    """The mean square between cells `lag` apart."""
+    return float(np.square(lines[:, lag:] - lines[:, :-lag]).mean()) if 0 < lag < lines.shape[1] else np.inf
+
+
+def _is_below(low: float, high: float) -> bool:
+    return low * (1 + CLEAR_SHARE) < high < np.inf
+
+
+def _is_smooth(lines: Array) -> bool:
+    return _is_below(_difference(lines, 1), _difference(lines, lines.shape[1] // 3))
+
+
+def _row_length(lines: Array, cells: int) -> int | None:
+    """After how many cells the next row of a flat picture starts; None if the values do not show it."""
+    divisors = {d for n in range(2, isqrt(cells) + 1) if cells % n == 0 for d in (n, cells // n)}
+    dips = {}
+    for lag in (lag for lag in divisors if min(lag, cells // lag) >= SMALLEST_SIDE):
+        # Half a row away is far. Steps of three keep to one colour.
+        if _is_below(here := _difference(lines, lag), _difference(lines, lag // 6 * 3)):
+            dips[lag] = here
+    return min(dips, key=dips.__getitem__) if dips else None
+
+
+def shows_rows(array: Array) -> bool:
+    """Whether each line of a matrix is plainly a flat picture."""
+    return _row_length(_lines(array, 1), array.shape[1]) is not None
+
+
+def square_side(cells: int) -> int | None:
+    """Of a gray or a colour picture of so many cells."""
+    sides = (isqrt(cells // colours) for colours in (1, 3) if colours * isqrt(cells // colours) ** 2 == cells)
+    return next((side for side in sides if side >= SMALLEST_SIDE), None)
+
+
+def shapes_of(cells: int) -> list[Shape]:
+    """The likely (height, width) of a gray picture of so many cells, the squarest first."""
+    widths = (n for n in range(isqrt(cells), SMALLEST_SIDE - 1, -1) if cells % n == 0)
+    pairs = [(cells // width, width) for width in widths if cells <= LONGEST_RATIO * width**2]
+    return list(dict.fromkeys(shape for pair in pairs for shape in (pair, pair[::-1])))
+
+
+def _unknown_shape(cells: int, run: int | None, down_columns: bool) -> Ambiguous:
+    choices = list(map(shape_text, shapes_of(cells) or shapes_of(cells // 3 * (cells % 3 == 0))))
+    listed = f", which may be {first_few(choices, 8)}" if choices else ""
+    if run is None:
+        return Ambiguous(f"has rows of {cells:,} values{listed}. Give their size with --shape HEIGHTxWIDTH")
+    shown = shape_text((run, cells // run) if down_columns else (cells // run, run))
+    return Ambiguous(
+        f"has rows of {cells:,} values{listed}. Give their size with --shape HEIGHTxWIDTH; "
+        f"if they are gray, the values suggest --shape {shown}"
+    )
+
+
+def _flat_axis(array: Array, sides: Shape | None, lengths: Collection[int]) -> int | None:
+    """Which of two axes counts flat pictures; None if the array is itself one picture."""
+    if sides == array.shape:
+        return None
+    if sides and len(fitting := [a for a in (0, 1) if array.shape[1 - a] in (prod(sides), 3 * prod(sides))]) == 1:
+        return fitting[0]
+    if len(labelled := [axis for axis in (0, 1) if array.shape[axis] in lengths]) == 1 and not sides:
+        return labelled[0]
+    lines = [_lines(array, 1 - axis) for axis in (0, 1)]
+    runs = [_row_length(lines[axis], array.shape[1 - axis]) for axis in (0, 1)]
+    if shown := {a: _difference(lines[a], 1) + _difference(lines[a], run) for a, run in enumerate(runs) if run}:
+        return min(shown, key=shown.__getitem__)
+    if not sides and min(array.shape) >= SMALLEST_SIDE and all(map(_is_smooth, lines)):
+        return None
+    return int(not square_side(array.shape[1]) and bool(square_side(array.shape[0])) and _is_smooth(lines[1]))
+
+
+def _flat(array: Array, axis: int, sides: Shape | None, down_columns: bool) -> Layout:
+    cells, lines = array.shape[1 - axis], _lines(array, 1 - axis)
+    if sides is None:
+        run, side = _row_length(lines, cells), square_side(cells)
+        if side is None or run not in (None, side, cells // side):
+            raise _unknown_shape(cells, run, down_columns)
+        sides = side, side
+    if cells not in (prod(sides), 3 * prod(sides)):
+        likely = first_few(list(map(shape_text, shapes_of(cells))), 8)
+        raise Ambiguous(
+            f"has rows of {cells:,} values, which --shape {shape_text(sides)} does not fit. Try {likely or 'another'}"
+        )
+    row, run = ("XY", sides[0]) if down_columns else ("YX", sides[1])
+    if cells > prod(sides):
+        apart, together = _difference(lines, run), _difference(lines, 3 * run)
+        in_planes = not _is_below(together, apart) if down_columns else _is_below(apart, together)
+        row = "S" + row if in_planes else row + "S"
+    return Layout("PN" if axis else "NP", (cells // prod(sides), *sides), row)
+
+
+def _end_shown(array: Array) -> int | None:
+    """Of three axes, the first or the last: the one that is unlike the middle one, which is a picture's."""
+    lines = [_lines(array, axis) for axis in range(3)]
+    first, middle, last = (_difference(some, 1) for some in lines)
+    for end, own, other in ((0, first, last), (2, last, first)):
+        clear = abs(own - middle) > max(CLEAR_RATIO * abs(other - middle), CLEAR_SHARE * middle)
+        # Frames of a film are more alike than rows are; but so are the columns of some pictures.
+        likely = own > middle or array.shape[end] != array.shape[1] or array.shape[0] == array.shape[2]
+        if clear and likely and _is_smooth(lines[1]) and _is_smooth(lines[2 - end]):
+            return end
+    return None
+
+
+def _colour_axis(shape: Shape, sample_axis: int | None) -> int | None:
+    """Of three or four axes, the one that has three cells and does not part a picture's two."""
+    places = (2, 0) if len(shape) == 3 else (3, 1, 2, 0)
+    if len(shape) == 3 and sample_axis is not None:
+        return None
+    return next((axis for axis in places if shape[axis] == 3 and axis != sample_axis), None)
+
+
+def _stacked_axis(array: Array, sides: Shape | None, lengths: Collection[int], down_columns: bool) -> int:
+    shape = array.shape
+    for ends in (
+        [end for end, rest in ((0, shape[1:]), (2, shape[:2])) if rest == sides],
+        [end for end in (0, 2) if shape[end] in lengths],
+    ):
+        if len(ends) == 1:
+            return ends[0]
+    if (shown := _end_shown(array)) is not None:
+        return shown
+    if (shape[0] == shape[1]) != (shape[1] == shape[2]):
+        return 2 * (shape[0] == shape[1])
+    if min(shape[0], shape[2]) < SMALLEST_SIDE:
+        return 2 * (shape[2] < shape[0])
+    return 2 * down_columns
+
+
+def _shaped(
+    array: Array, axis: int | None, sides: Shape | None, lengths: Collection[int], down_columns: bool
+) -> Layout:
+    """Of an array with three axes or more, none of size 1."""
+    shape, letters = array.shape, {}
+    if array.ndim <= 4 and not (array.ndim == 3 and 3 in lengths) and (colour := _colour_axis(shape, axis)) is not None:
+        letters[colour] = "S"
+    rest = [other for other in range(array.ndim) if other not in letters]
+    if len(rest) > 3:
+        if axis is None:
+            raise Ambiguous(
+                f"is {shape_text(shape)}, which is no set of pictures. To read it as tensors, give --sample-axis"
+            )
+        modes = ascii_lowercase[: array.ndim - 1]
+        sizes = shape[:axis] + shape[axis + 1 :]
+        return Layout(f"{modes[:axis]}N{modes[axis:]}", (sizes[-1], *sizes[:-1]), order=modes[-1] + modes[:-1])
+    if len(rest) == 3:
+        if axis is None and letters and colour in (1, 2):
+            axis = 0 if colour == 1 else 3
+        gray = array[tuple(0 if other in letters else slice(None) for other in range(array.ndim))]
+        letters[rest[_stacked_axis(gray, sides, lengths, down_columns)] if axis is None else axis] = "N"
+    down, across = (other for other in range(array.ndim) if other not in letters)
+    letters |= {down: "Y", across: "X"}
+    sample = (3 if "S" in letters.values() else 1, shape[down], shape[across])
+    if sides not in (None, sample[1:]):
+        raise Ambiguous(f"holds pictures of {shape_text(sample[1:])}. Leave out --shape; to resize them, use --size")
+    return Layout("".join(letters[other] for other in range(array.ndim)), sample)
+
+
+def find_layout(
+    array: Array,
+    *,
+    sample_axis: int | None = None,
+    sides: Shape | None = None,
+    lengths: Collection[int] = (),
+    down_columns: bool = False,
+) -> Layout:
+    """How the pictures lie in `array`, of which a bounded part is read.
+
+    `sample_axis` and `sides` (height, width) are the user's word. `lengths` are those of the lists beside the array,
+    which may be its labels. With `down_columns`, a flat row runs as in MATLAB, and samples are last if nothing shows.
+    """
+    if sample_axis is not None and not -array.ndim <= sample_axis < array.ndim:
+        raise Ambiguous(f"has no axis {sample_axis}. Give a --sample-axis from 0 to {array.ndim - 1}")
+    given = None if sample_axis is None else sample_axis % array.ndim
+    real = [axis for axis, size in enumerate(array.shape) if size > 1 or axis == given]
+    while len(real) < 2:  # one flat picture
+        real = sorted([*real, next(axis for axis in range(array.ndim) if axis not in real)])
+        given = next(axis for axis in real if array.shape[axis] == 1) if given is None else given
+    squeezed = array[tuple(slice(None) if axis in real else 0 for axis in range(array.ndim))]
+    axis = None if given is None else real.index(given)
+    if len(real) > 2:
+        layout = _shaped(squeezed, axis, sides, lengths, down_columns)
+    elif (axis := _flat_axis(squeezed, sides, lengths) if axis is None else axis) is None:
+        layout = Layout("YX", (1, *squeezed.shape))
+    else:
+        layout = _flat(squeezed, axis, sides, down_columns)
+    axes = "".join(layout.axes[real.index(axis)] if axis in real else "1" for axis in range(array.ndim))
+    return Layout(axes, layout.sample, layout.row, layout.order)
+
+
+def shows_samples_first(array: Array) -> bool:
+    """Whether an array plainly holds pictures along its first axis."""
+    if array.ndim == 2:
+        return shows_rows(array) and _flat_axis(array, None, ()) == 0
+    if array.ndim == 4 and array.shape[2] not in (1, 3):
+        if array.shape[3] in (1, 3, 4) and min(array.shape[1:3]) >= SMALLEST_SIDE:
+            return True
+        return array.shape[1] in (1, 3) and min(array.shape[2:]) >= SMALLEST_SIDE and _is_smooth(_lines(array, 3))
+    return array.ndim == 3 and min(array.shape[1:]) >= SMALLEST_SIDE and (len(array) == 1 or _end_shown(array) == 0)

@@ -25,7 +25,7 @@ from smpca_cli.restoration.learning import Pictures, fit_patch_restorer, fit_qui
 
 class _WarnOfSkips(Feedback):
     def note(self, text: str) -> None:
-        if text.startswith("Skipped"):
+        if text.startswith(("Skipped", "Warning")):
             warnings.warn(text, stacklevel=5)
 
 
@@ -37,25 +37,32 @@ def load_images(
     gray: bool = False,
     sample_axis: int = -1,
     skip_bad: bool = False,
+    exclude: str | Sequence[str] = (),
+    key: str | None = None,
+    shape: tuple[int, int] | None = None,
 ) -> Array:
     """Read images into a float32 (height, width, channel, N) tensor on [0, 1].
 
     A folder is searched recursively, in natural order; a list of files is read in its own order.
-    `size` is (height, width), and `sample_axis` says where N goes in the result.
+    `size` is (height, width), and `sample_axis` says where N goes in the result. A .npz, .mat, .csv, .zip or .tar is
+    read as a folder is: `key` names its array or column of pictures, and `shape` is the (height, width) of those
+    stored as rows. `exclude` has shell patterns of files to leave out.
     """
     listed = None if isinstance(source, str | os.PathLike) else [os.path.abspath(path) for path in source]
     place = Path(source) if isinstance(source, str | os.PathLike) else Path()
     options = LoadOptions(scale, None if size is None else tuple(size), gray)
+    patterns, sides = [exclude] if isinstance(exclude, str) else tuple(exclude), None if shape is None else tuple(shape)
+    wanted = Source(place, listed, skip_bad=skip_bad, patterns=patterns, key=key, shape=sides)
     with Session(_WarnOfSkips()) as session:
-        dataset = load(session, Source(place, listed, skip_bad=skip_bad), options, Use(one_size=True))
+        dataset = load(session, wanted, options, Use(one_size=True))
         order = list(range(len(dataset)))
         if listed:
             positions: dict[str, list[int]] = {}
             for index, item in enumerate(dataset.items):
                 positions.setdefault(os.path.normpath(dataset.reader.path(item)), []).append(index)
             order = [index for path in listed for index in positions.get(path, ())]
-            if not positions.keys() >= set(listed) and not skip_bad:
-                odd = next(path for path in listed if path not in positions)
+            known = {*positions, *dataset.guarded}
+            if not skip_bad and (odd := next((path for path in listed if path not in known), None)):
                 raise SmpcaError(f"{odd} is hidden or not an image. Leave it out, or pass skip_bad=True.")
         batch = np.empty((len(order), *dataset.uniform_shape()), dataset.dtype)
         for row, index in zip(batch, order, strict=True):

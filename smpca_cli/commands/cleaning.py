@@ -55,7 +55,8 @@ def reconstruct(
 ) -> None:
     """Restore images with a saved model.
 
-    With --plain, project them as the paper does.
+    With --plain, project them as the paper does. Given the cores that `smpca transform` wrote, it turns them back
+    into pictures.
 
     Example: smpca reconstruct model.npz noisy -o restored --reference clean
     """

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from smpca_cli.algebra.tensors import Array, is_image, mode_sizes
 from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.errors import SmpcaError, shape_text
-from smpca_cli.files.encoding import quantise
+from smpca_cli.files.picture import quantise
 from smpca_cli.reports.examples import Example
 
 PANEL = 256  # pixels a side, at most

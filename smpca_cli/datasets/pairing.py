@@ -15,11 +15,23 @@ def _promoted(dataset: Dataset, other: Dataset) -> Dataset:
     return replace(dataset, reader=replace(dataset.reader, channels=3)) if gray else dataset
 
 
+def _keys_below_top(dataset: Dataset) -> list[str]:
+    """Without the one folder that an archive often has around all its files."""
+    keys = [item.key for item in dataset.items]
+    tops = {key.partition("/")[0] for key in keys}
+    is_wrapped = len(tops) == 1 and all("/" in key for key in keys) and dataset.reader.root in dataset.guarded
+    return [key.partition("/")[2] for key in keys] if is_wrapped else keys
+
+
 def paired(results: Dataset, references: Dataset, whole: bool) -> tuple[Dataset, Dataset]:
     """Both in the same order. Every result needs a reference; with `whole`, the reverse too."""
     by_key = {item.key: item for item in references.items}
     if len(results) == len(references) == 1:
         by_key = {results.items[0].key: references.items[0]}
+    elif not any(item.key in by_key for item in results.items):
+        ours = dict(zip(_keys_below_top(results), results.items, strict=True))
+        theirs = zip(_keys_below_top(references), references.items, strict=True)
+        by_key = {ours[key].key if key in ours else item.key: item for key, item in theirs}
     # When the scores are all that is wanted, a file that --skip-bad dropped takes its partner along.
     excused = {*unique_keys(results.skipped), *unique_keys(references.skipped)} if whole else set()
 
@@ -37,10 +49,10 @@ def paired(results: Dataset, references: Dataset, whole: bool) -> tuple[Dataset,
     references = _promoted(replace(references, items=partners), results)
     results = _promoted(results, references) if whole else results
     for item, partner in zip(results.items, partners, strict=True):
-        ours, theirs = results.shape_of(item), references.shape_of(partner)
-        if ours != theirs:
+        own, other = results.shape_of(item), references.shape_of(partner)
+        if own != other:
             raise SmpcaError(
-                f"{item.name} is {shape_text(mode_sizes(ours))} in {results.label} but "
-                f"{shape_text(mode_sizes(theirs))} in {references.label}. Make them alike with --size or --gray."
+                f"{item.name} is {shape_text(mode_sizes(own))} in {results.label} but "
+                f"{shape_text(mode_sizes(other))} in {references.label}. Make them alike with --size or --gray."
             )
     return results, references

@@ -151,6 +151,6 @@ def describe_array(
         axes, (*lead, *sides, *[colours][: colours > 1]), grid.coding.decoded, layout.sample, grid.count, grid=grid
     )
     size = shape_text(mode_sizes(layout.sample) if colours > 1 else sides)
-    along = "" if layout.sample_axis is None else f", along axis {layout.sample_axis}"
+    along = "" if layout.sample_axis is None else f", with --sample-axis {layout.sample_axis}"
     remark = f"{grid.count:,} sample(s) of {size}" + f" in {key}" * bool(key) + along
     return Contents(path, format_, (series,), remark=remark)

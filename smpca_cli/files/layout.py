@@ -19,7 +19,7 @@ SMALLEST_SIDE = 8  # of a picture that is found unasked; landmarks and labels ha
 LONGEST_RATIO = 4  # between the sides of a shape that is suggested
 CELLS_LOOKED_AT = 400_000
 CLEAR_SHARE = 0.1  # of a mean square; chance moves one by a few hundredths
-CLEAR_RATIO = 3
+CLEAR_RATIO = 2
 
 
 def _lines(array: Array, axis: int) -> Array:
@@ -132,15 +132,24 @@ def _flat(array: Array, axis: int, sides: Shape | None, down_columns: bool) -> L
     return Layout("PN" if axis else "NP", (cells // prod(sides), *sides), row)
 
 
+def _continuity(lines: Array) -> float:
+    """How much more cells differ three steps apart than one: about 0 among samples, and more along a picture."""
+    near = _difference(lines, 1)
+    return _difference(lines, min(3, lines.shape[1] - 1)) / near - 1 if 0 < near < np.inf else 0.0
+
+
 def _end_shown(array: Array) -> int | None:
-    """Of three axes, the first or the last: the one that is unlike the middle one, which is a picture's."""
+    """Of three axes, the first or the last, if it is plainly not a picture's."""
     lines = [_lines(array, axis) for axis in range(3)]
-    first, middle, last = (_difference(some, 1) for some in lines)
-    for end, own, other in ((0, first, last), (2, last, first)):
-        clear = abs(own - middle) > max(CLEAR_RATIO * abs(other - middle), CLEAR_SHARE * middle)
-        # Frames of a film are more alike than rows are; but so are the columns of some pictures.
-        likely = own > middle or array.shape[end] != array.shape[1] or array.shape[0] == array.shape[2]
-        if clear and likely and _is_smooth(lines[1]) and _is_smooth(lines[2 - end]):
+    continuities, steps = list(map(_continuity, lines)), [_difference(some, 1) for some in lines]
+    for end, other in ((0, 2), (2, 0)):
+        if min(continuities[1], continuities[other]) > max(CLEAR_SHARE, CLEAR_RATIO * continuities[end]):
+            return end
+    # Frames of a film, and a subject's shots, have an order; but their steps are unlike a picture's two.
+    for end, other in ((0, 2), (2, 0)):
+        own, others = abs(steps[end] - steps[1]), abs(steps[other] - steps[1])
+        likely = steps[end] > steps[1] or array.shape[end] != array.shape[1] or array.shape[0] == array.shape[2]
+        if own > max(CLEAR_RATIO * others, CLEAR_SHARE * steps[1]) and likely and _is_smooth(lines[1]):
             return end
     return None
 

@@ -37,7 +37,8 @@ def _from_cores(job: Job) -> Outcome | None:
     # A reference is loaded as the model's samples were.
     dataset = replace(dataset, reader=replace(dataset.reader, options=fitted_with))
     row = Treatment(model.method, ranks=subspace.ranks, rank_rule=model.rank_rule)
-    return write_results(job, dataset, lambda: row)
+    outcome = write_results(job, dataset, lambda: row)
+    return replace(outcome, rows=outcome.rows[-1:], measures=outcome.measures[:, -1:])  # no input is there to score
 
 
 def reconstruct(job: Job, plain: bool) -> Outcome:

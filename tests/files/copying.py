@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from smpca_cli.datasets.destination import Output
-from smpca_cli.datasets.loading import Source
+from smpca_cli.datasets.loading import Source, Use, load
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.machine.session import Session
 from smpca_cli.workflows.contaminate import contaminate
@@ -34,3 +34,11 @@ def noise(shape, dtype="u1", bits=None, seed=0):
 
 def chunk(kind, body=b""):
     return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+
+
+def loaded(path, **settings):
+    """The samples as (sample, height, width, channel) from 0 to 255, and their labels."""
+    with Session(jobs=1, max_memory=10**9) as session:
+        dataset = load(session, Source(Path(path), **settings), LoadOptions(), Use())
+        samples = np.stack([dataset.observed(index) for index in range(len(dataset))])
+        return np.rint(np.moveaxis(samples, 1, -1) * 255), dataset.labels()

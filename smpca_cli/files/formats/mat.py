@@ -1,7 +1,9 @@
 """MATLAB's .mat up to version 7, through SciPy. It reads and writes a variable whole."""
 
 import io
+import struct
 import sys
+import zlib
 from collections.abc import Sequence
 from functools import partial
 from math import prod
@@ -22,6 +24,8 @@ from smpca_cli.files.spool import Region, check_unpacked, spooled
 
 HEADER_BYTES = 128
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_COMPRESSED, _COMPLEX, _LOOKED_AT = 15, 0x800, 65536
+_ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}  # by the code of a type
 _TYPES = {"double": "f8", "single": "f4", "logical": "?"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -39,9 +43,34 @@ def _variables(path: str) -> dict[str, tuple[Shape, str]]:
     return {name: (shape, kind) for name, shape, kind in whosmat(region_of(path).open())}
 
 
+def _check_numbers(path: str, number: int, count: int) -> None:
+    """That a numeric variable holds `count` real numbers. SciPy trusts their type and length, and can crash on them."""
+    file = region_of(path).open()
+    if (order := {b"IM": "<", b"MI": ">"}.get(file.read(HEADER_BYTES)[-2:])) is None:
+        return  # version 4 has no such tags
+    for _ in range(number):
+        file.seek(struct.unpack(order + "4xI", file.read(8))[0], io.SEEK_CUR)
+    head = file.read(_LOOKED_AT)
+    if struct.unpack_from(order + "I", head)[0] == _COMPRESSED:
+        head = zlib.decompressobj().decompress(head[8:], _LOOKED_AT)
+    if struct.unpack_from(order + "I", head, 16)[0] & _COMPLEX:
+        raise Unreadable("holds values that are not real numbers")
+    place = 24  # then come its sizes, its name and its numbers; a short one shares a word with its tag
+    for _ in range(3):
+        kind, size = struct.unpack_from(order + "II", head, place)
+        kind, size, place = (
+            (kind & 0xFFFF, kind >> 16, place + 8) if kind >> 16 else (kind, size, place + 8 + size + -size % 8)
+        )
+    if kind not in _ITEM_BYTES or size != count * _ITEM_BYTES[kind]:
+        raise ValueError("a variable is damaged")
+
+
 def _load(path: str, name: str) -> Array:
     from scipy.io import loadmat
 
+    shape, kind = (variables := _variables(path))[name]
+    if kind in _TYPES:
+        _check_numbers(path, list(variables).index(name), prod(shape))
     return loadmat(region_of(path).open(), variable_names=[name])[name]
 
 

@@ -84,6 +84,7 @@ def write(file: BinaryIO, contents: Contents, results: Sequence[ArrayWriter], le
         _resize(header, result, steps)
     if level == "none":
         header.nlabl, header.label = 0, b""
-    _set_statistics(header, result)
+    with np.errstate(invalid="ignore"):  # of cells that are NaN
+        _set_statistics(header, result)
     file.writelines([header.tobytes(), extended])
     file.writelines(data_of(result))

@@ -13,11 +13,10 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.files.arrays import choose_labels, describe_array, slabs
 from smpca_cli.files.contents import Choice, Contents
 from smpca_cli.files.formats.npy import ArrayWriter
+from smpca_cli.files.formats.table_dialect import Dialect, find_dialect
 from smpca_cli.files.formats.table_text import (
-    Dialect,
     check_lines,
     encoding_of,
-    find_dialect,
     is_number,
     rows_of,
     unquoted,
@@ -30,6 +29,7 @@ from smpca_cli.files.spool import Region, check_unpacked, chunks_of, spooled
 
 CELLS_A_BATCH = 500_000
 MOST_UNNAMED = 3  # columns of numbers beside the pixels, such as an index and a label, that no header tells apart
+_INDEX_NAMES = ("", "Unnamed: 0", "index")
 _BYTES = [str(value) for value in range(256)]
 
 
@@ -66,7 +66,7 @@ def _check_row(line: int, text: str, cells: int) -> None:
         raise Unreadable(f"has {count:,} pixels in line {line}, where {cells:,} are expected; mend or remove that line")
 
 
-def _batches(path: str, dialect: Dialect, cells: int, dtype: str) -> Iterator[Array]:
+def _batches(path: str, dialect: Dialect, cells: int) -> Iterator[Array]:
     """(row, pixel), a few rows at a time."""
 
     def numbers(line: int, fields: list[str]) -> tuple[int, str]:
@@ -77,13 +77,15 @@ def _batches(path: str, dialect: Dialect, cells: int, dtype: str) -> Iterator[Ar
     rows = (numbers(*row) for row in _pixel_rows(path, dialect))
     while batch := list(islice(rows, max(1, CELLS_A_BATCH // cells))):
         try:
-            values = np.loadtxt([text.strip() or "-" for _, text in batch], dtype, comments=None, ndmin=2)
-        except (ValueError, DeprecationWarning):
+            texts = [text.strip() or "-" for _, text in batch]
+            whole = not "".join(texts).encode().translate(None, b"0123456789 ")  # which are read three times as fast
+            values = np.loadtxt(texts, np.int64 if whole else np.float32, comments=None, ndmin=2).astype(np.float32)
+        except ValueError:
             values = None
         if values is None or values.shape != (len(batch), cells):
             for line, text in batch:
                 _check_row(line, text, cells)
-            raise _NotBytes
+            raise Unreadable(f"has a value that is no plain number, in lines {batch[0][0]} to {batch[-1][0]}; mend it")
         yield values
 
 
@@ -96,9 +98,9 @@ def _parse(path: str, dialect: Dialect) -> _Parsed:
         return whole
 
     try:
-        return _Parsed(spooled(map(as_bytes, _batches(path, dialect, cells, "f4"))), np.dtype("u1"), cells)
+        return _Parsed(spooled(map(as_bytes, _batches(path, dialect, cells))), np.dtype("u1"), cells)
     except _NotBytes:
-        return _Parsed(spooled(_batches(path, dialect, cells, "f4")), np.dtype("f4"), cells)
+        return _Parsed(spooled(_batches(path, dialect, cells)), np.dtype("f4"), cells)
 
 
 def _mapped(path: str, dialect: Dialect) -> Array:
@@ -110,7 +112,7 @@ def _without_labels(path: str, dialect: Dialect, choice: Choice) -> Dialect:
     count = len(dialect.columns)
     if dialect.between or (not choice.shape and square_side(count)):
         return dialect
-    some = np.concatenate(list(islice(_batches(path, dialect, count, "f4"), 8)))
+    some = np.concatenate(list(islice(_batches(path, dialect, count), 8)))
     lengths = range(count, max(count - MOST_UNNAMED - 1, 1), -1)
     if choice.shape:
         fitting = [cells for cells in lengths if cells in (prod(choice.shape), 3 * prod(choice.shape))]
@@ -136,14 +138,14 @@ def describe(path: str, choice: Choice) -> Contents:
 
     def described(dialect: Dialect) -> Contents:
         mapper = partial(_mapped, path, dialect)
-        has_labels = whole.between or len(whole.columns) < whole.width - 1 or (whole.names and whole.columns.start)
+        has_labels = whole.between or len(whole.columns) < whole.width - 1 or (whole.names and min(whole.columns))
         lengths = {"": len(mapper())} if has_labels else {}
         return describe_array(path, "csv", "", mapper, choice, lengths=lengths, where=dialect)
 
     contents = described(dialect := _without_labels(path, whole, choice))
     if dialect != whole and contents.grid.layout.axes != "NP":  # its rows are no samples, so they have no labels
         contents = described(dialect := whole)
-    first, last = dialect.columns[0] + 1, dialect.columns[-1] + 1
+    first, last = min(dialect.columns) + 1, max(dialect.columns) + 1
     place = f"column {first}" if dialect.between else f"columns {first} to {last}"
     return replace(contents, remark=f"{contents.remark}, from {place}")
 
@@ -154,12 +156,12 @@ def array(path: str, grid: Grid) -> Array:
 
 def labels(contents: Contents) -> list[str] | None:
     dialect = contents.grid.where
-    others = [column for column in range(dialect.width) if column not in dialect.columns]
+    others = sorted(set(range(dialect.width)) - set(dialect.columns))
     if dialect.names:
-        named = {dialect.names[n]: n for n in others if dialect.names[n:][:1] not in ((), ("",), ("Unnamed: 0",))}
+        named = {name: n for n, name in enumerate(dialect.names) if n in others and name not in _INDEX_NAMES}
         column = named.get(choose_labels(list(named), "") or "")
     else:
-        column = min(others, key=lambda n: (n > dialect.columns.start, abs(n - dialect.columns.start)), default=None)
+        column = min(others, key=lambda n: (n > dialect.columns[0], abs(n - dialect.columns[0])), default=None)
     if column is None or contents.grid.layout.axes != "NP":
         return None
     return [unquoted("".join(fields[column : column + 1])) for _, fields in _pixel_rows(contents.path, dialect)]
@@ -179,8 +181,9 @@ def write(file: BinaryIO, contents: Contents, results: Sequence[ArrayWriter], le
     region = region_of(contents.path, unpack=True)
     encoding, step = encoding_of(region), max(1, CELLS_A_BATCH // cells)
     # Counts stay counts; 0 and 1 alone are floats that happen to be whole.
-    whole = all((slab == np.rint(slab)).all() for slab in slabs(partial(array, contents.path, grid)))
-    whole = whole and any(np.abs(slab).max() > 1 for slab in slabs(partial(array, contents.path, grid)))
+    before = partial(array, contents.path, grid)
+    whole = result.dtype.kind == "f" and all((slab == np.rint(slab)).all() for slab in slabs(before))
+    whole = whole and any(np.abs(slab).max() > 1 for slab in slabs(before))
     pixels = chain.from_iterable(np.array(result.mapped()[start : start + step]) for start in range(0, count, step))
     for line, row in rows_of(region):
         if dialect.pixel_fields(line, row) is not None:

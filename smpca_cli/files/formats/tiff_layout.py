@@ -91,7 +91,7 @@ def _channels(page: Any) -> tuple[int | None, bool]:
             f"is a TIFF in the {_OTHER_SPACES.get(space, f'unknown ({space})')} colour space; convert it to RGB"
         )
     count, colours, extras = page.samplesperpixel, _COLOURS[space], page.extrasamples
-    if page.parent.is_lsm and count in (2, *range(4, count + 1)):  # it calls any number of detectors RGB
+    if page.parent.is_lsm and count not in (1, 3):  # it calls any number of detectors RGB
         return None, True
     if count < colours or len(extras) >= count:
         raise ValueError("its channels do not match its colour space")
@@ -108,6 +108,7 @@ def _series(file: Any, page: Any, places: Sequence[int], offset: int | None, axe
     if page.dtype is None or page.dtype.kind not in "buif" or not page.size:
         raise Unreadable("holds values that are not real numbers")
     (alpha, separate), space = _channels(page), int(page.photometric)
+    space = BLACK_IS_ZERO if separate and file.is_lsm else space
     whole_numbers = page.dtype.kind == "b" or (page.dtype.kind == "u" and page.dtype.itemsize <= 2)
     # To a microscope's software, a palette or white-is-zero is a way of showing counts.
     shown = (

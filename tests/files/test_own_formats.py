@@ -1,0 +1,104 @@
+"""--format same gives each file back in its own format and type, under its own name."""
+
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import pillow_heif
+import pytest
+import tifffile
+from copying import copied, noise
+from helpers import pixels, tree, write_images
+from PIL import Image
+from test_metadata import PROFILE, photograph
+
+from smpca_cli import load_images
+from smpca_cli.files.decoding import read_contents, read_picture
+
+SMOOTH = np.add.outer(np.arange(32), np.arange(48)) / 80
+
+
+def test_each_file_keeps_its_name_its_format_and_its_gray(smpca, tmp_path, small):
+    names = ["a.jpg", "a.png", "B.JPEG", "c.pgm", "d/e.bmp", "f.gif", "g.webp", "h.tiff", "i.jp2", "j.j2k", "k.avif"]
+    folder = write_images(tmp_path / "in", [face[..., 0] if n % 2 else face for n, face in enumerate(small)], names)
+    Image.fromarray(small[0]).save(folder / "subject01.happy", "gif")
+    Image.fromarray(small[0]).save(folder / "really.jpg", "png")
+    smpca("contaminate", folder, "-o", "out", "--format", "same", "--sigma", 0)
+    assert tree("out").keys() == tree(folder).keys()
+    for name in tree(folder):
+        with Image.open(folder / name) as before, Image.open(f"out/{name}") as after:
+            assert (before.format, before.mode) == (after.format, after.mode), name
+            assert np.abs(np.asarray(before.convert("RGB"), int) - after.convert("RGB")).mean() < 2, name
+    assert smpca("evaluate", folder, "out", "--json").json()["n_samples"] == 13
+
+
+@pytest.mark.parametrize("planes", [(), (2,)])
+@pytest.mark.parametrize("dtype", ["i1", "i2", "i4", "u4", "f2", "f8"])
+def test_a_tiff_keeps_its_type_and_every_digit(tmp_path, dtype, planes):
+    tifffile.imwrite(tmp_path / "a.tif", values := noise((*planes, 6, 7), dtype))
+    result = tifffile.imread(copied(tmp_path / "a.tif", "same"))
+    assert result.dtype == dtype and np.array_equal(result, values)
+
+
+@pytest.mark.parametrize("dtype", ["i2", "i4", "f8"])
+def test_signed_and_wide_pictures_are_cleaned_and_stay_in_range(smpca, dtype):
+    clean = SMOOTH * 3000 - 32768
+    noisy = (clean + np.random.default_rng(0).normal(0, 200, clean.shape)).clip(-32768).astype(dtype)
+    tifffile.imwrite("a.tif", noisy)
+    np.save("a.npy", np.dstack([noisy, noisy]))
+    smpca("denoise", "a.tif", "-o", "b.tif", "--format", "same", "--fast")
+    smpca("denoise", "a.npy", "-o", "b.npy", "--format", "same", "--fast")
+    for result in (tifffile.imread("b.tif"), np.load("b.npy")[..., 0]):
+        assert result.dtype == dtype and np.std(result - clean) < 120
+
+
+@pytest.mark.parametrize(
+    "data", [b"P5\n2 1\n15\n\1\17", b"P6\n1 1\n999\n\0a\0b\3c", b"P4\n8 1\na", b"Pf\n1 1\n-1.0\n\0\0\x20\x41"]
+)
+def test_a_netpbm_file_keeps_its_kind_and_maximum(tmp_path, data):
+    (tmp_path / "a.pnm").write_bytes(data)
+    assert copied(tmp_path / "a.pnm", "same").read_bytes() == data
+
+
+@pytest.mark.parametrize(("dtype", "bits"), [("u1", 4), ("u2", 12), ("u2", 16), ("i2", 16)])
+def test_jpeg_2000_keeps_its_depth(tmp_path, dtype, bits):
+    values = noise((32, 32), dtype, bits if dtype[0] == "u" else None)
+    (tmp_path / "a.jp2").write_bytes(imagecodecs.jpeg2k_encode(values, bitspersample=bits, reversible=True))
+    result = copied(tmp_path / "a.jp2", "same")
+    assert np.array_equal(imagecodecs.imread(result), values)
+    assert read_picture(str(result)).peak == read_picture(str(tmp_path / "a.jp2")).peak
+
+
+@pytest.mark.parametrize(("suffix", "bits"), [("avif", 10), ("avif", 12), ("heic", 10), ("heic", 12)])
+def test_deep_photographs_stay_deep(tmp_path, suffix, bits):
+    path, values = tmp_path / f"a.{suffix}", (np.dstack([SMOOTH] * 3) * (2**bits - 1)).astype("u2")
+    if suffix == "avif":
+        path.write_bytes(imagecodecs.avif_encode(values, bitspersample=bits))
+    else:
+        pillow_heif.from_bytes(f"RGB;{bits}", (48, 32), values.tobytes()).save(path, quality=-1)
+    assert read_picture(str(result := copied(path, "same"))).peak == 2**bits - 1
+    assert np.abs(load_images(result) - load_images(path)).mean() < 0.005
+
+
+@pytest.mark.parametrize("suffix", ["avif", "heic"])
+def test_a_photograph_keeps_its_profile_and_camera(tmp_path, suffix):
+    contents = read_contents(str(copied(photograph(tmp_path / f"a.{suffix}"), "same")))
+    assert (contents.format, contents.series[0].sample) == (suffix, (3, 48, 32))
+    assert (contents.metadata.icc, contents.metadata.exif.main[271][1]) == (PROFILE, b"Maker")
+
+
+def test_a_gif_keeps_its_clear_pixels(tmp_path):
+    Image.fromarray(values := noise((8, 8)) // 64).convert("P").save(tmp_path / "a.gif", transparency=0, optimize=False)
+    with Image.open(copied(tmp_path / "a.gif", "same")) as image:
+        assert np.array_equal(np.asarray(image.convert("RGBA"))[..., 3] == 0, values == 0)
+
+
+@pytest.mark.parametrize("format_", ["jpeg", "webp"])
+def test_quality_trades_size_for_faithfulness(smpca, faces, format_):
+    sizes, errors = [], []
+    for flags in (("--quality", 20), ("--quality", 80), ()):
+        smpca("contaminate", faces / "0.png", "-o", f"b.{format_}", "--sigma", 0, "--force", *flags)
+        sizes.append(Path(f"b.{format_}").stat().st_size)
+        errors.append(np.abs(pixels(f"b.{format_}") - pixels(faces / "0.png").astype(int)).mean())
+    assert sizes[0] < sizes[1] < sizes[2] and errors[0] > errors[1] > errors[2]
+    assert "--format jpeg" in smpca("contaminate", faces, "-o", "out", "--quality", 80, status=2).err

@@ -20,6 +20,7 @@ from smpca_cli.methods.contamination import Contamination
 __all__ = ["Source", "Use", "load"]
 
 TILE_CELLS, BYTES_A_TILE_CELL = 520_000, 192  # about 100 MB for each thread that restores
+BYTES_A_RECORD = 700  # Python's objects around one sample, which count among many small faces
 DECODING_COPIES = 3  # the file or the decoder's own, its result, and that in storage order
 
 
@@ -64,7 +65,7 @@ def _plan(session: Session, survey: Survey, use: Use, noisy: bool) -> tuple[Cach
     in_memory, on_disk = survey.kept_bytes + int(1.35 * floats), survey.kept_bytes + floats * noisy
     # Work that needs more than its half of the budget takes that from the cache's.
     excess = max(0, at_once * sample + session.jobs * thread - session.budget // 2)
-    return session.new_cache(in_memory + excess, on_disk), at_once
+    return session.new_cache(in_memory + excess + BYTES_A_RECORD * len(survey.items), on_disk), at_once
 
 
 def _facts(reader: Reader, item: Item) -> Facts:

@@ -31,7 +31,6 @@ Entry = TypeVar("Entry")
 Finding = TypeVar("Finding")
 
 FILES_A_TASK = 32
-BYTES_A_RECORD = 700  # Python's objects around one sample, which count among many small faces
 
 
 @dataclass(frozen=True)
@@ -106,7 +105,7 @@ class Survey:
 
     def add(self, name: str, key: str, header: _Header, place: Place | None = None) -> None:
         self.items.append(Item(name, key, self._shared.setdefault(header.facts, header.facts), place))
-        self.kept_bytes += header.kept_bytes + BYTES_A_RECORD
+        self.kept_bytes += header.kept_bytes
         self.read_bytes = max(self.read_bytes, header.read_bytes)
 
     def add_stack(self, stack: Stack, options: LoadOptions, name: str, key: str, prefix: str) -> None:

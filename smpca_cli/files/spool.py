@@ -71,6 +71,9 @@ class Region:
     def open(self) -> BinaryIO:
         return io.BufferedReader(_Window(self))
 
+    def part(self, start: int, size: int) -> "Region":
+        return Region(self.shared, self.start + start, max(0, min(size, self.size - start)))
+
     def mapped(self, dtype: np.dtype[Any], shape: Shape, offset: int = 0, order: Literal["C", "F"] = "C") -> Array:
         if offset + dtype.itemsize * int(np.prod(shape, dtype=object)) > self.size:
             raise Unreadable("is cut short: it has fewer values than its header says; copy or export it again")

@@ -161,9 +161,9 @@ def test_the_other_variables_of_a_mat_keep_their_bytes(tmp_path, sets):
     scipy.io.savemat(
         path := tmp_path / "a.mat", {"fea": by_columns(sets["square"]) * 1.0} | others, do_compression=True
     )
-    before, after = (dict(scipy.io.matlab.varmats_from_mat(io.BytesIO(p.read_bytes()))) for p in (path, copied(path)))
-    assert list(before) == list(after)
-    assert all(before[name].getvalue()[128:] == after[name].getvalue()[128:] for name in others)
+    scipy.io.savemat(rest := io.BytesIO(), others, do_compression=True)
+    assert (result := copied(path)).read_bytes().endswith(rest.getvalue()[128:])
+    assert scipy.io.whosmat(result) == scipy.io.whosmat(path)
     assert loaded(path)[1] == list(names)
 
 

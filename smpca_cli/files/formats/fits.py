@@ -148,10 +148,8 @@ def write(file: BinaryIO, contents: Contents, results: Sequence[ArrayWriter], le
         for number, unit in enumerate(units):
             if number not in cleaned:
                 place = unit.fileinfo()
-                stop = min(place["datLoc"] + place["datSpan"], whole.size)
-                file.writelines(
-                    chunks_of(Region(whole.shared, whole.start + place["hdrLoc"], stop - place["hdrLoc"]).open())
-                )
+                size = place["datLoc"] + place["datSpan"] - place["hdrLoc"]
+                file.writelines(chunks_of(whole.part(place["hdrLoc"], size).open()))
                 continue
             (grid, result), header = cleaned[number], unit.header.copy()
             for key in {key for key in header if key in _STALE or (level == "none" and not _NEEDED.match(key))}:

@@ -20,7 +20,7 @@ from smpca_cli.files.grid import Grid
 from smpca_cli.files.inputs import derived, head_of, region_of
 from smpca_cli.files.limits import HARMLESS_BYTES
 from smpca_cli.files.refusals import Unreadable
-from smpca_cli.files.spool import Region, check_unpacked, spooled
+from smpca_cli.files.spool import Region, SharedFile, check_unpacked, chunks_of, spooled
 
 HEADER_BYTES = 128
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -43,14 +43,26 @@ def _variables(path: str) -> dict[str, tuple[Shape, str]]:
     return {name: (shape, kind) for name, shape, kind in whosmat(region_of(path).open())}
 
 
+def _byte_order(path: str) -> str | None:
+    """None for version 4, whose variables have no tags."""
+    return {b"IM": "<", b"MI": ">"}.get(head_of(path, HEADER_BYTES)[-2:])
+
+
+def _parts(path: str, order: str) -> list[Region]:
+    """The bytes of each variable, with its tag."""
+    whole, parts, start = region_of(path), [], HEADER_BYTES
+    with whole.open() as file:
+        while file.seek(start) + 8 <= whole.size:
+            parts.append(whole.part(start, 8 + struct.unpack(order + "4xI", file.read(8))[0]))
+            start += parts[-1].size
+    return parts
+
+
 def _check_numbers(path: str, number: int, count: int) -> None:
     """That a numeric variable holds `count` real numbers. SciPy trusts their type and length, and can crash on them."""
-    file = region_of(path).open()
-    if (order := {b"IM": "<", b"MI": ">"}.get(file.read(HEADER_BYTES)[-2:])) is None:
-        return  # version 4 has no such tags
-    for _ in range(number):
-        file.seek(struct.unpack(order + "4xI", file.read(8))[0], io.SEEK_CUR)
-    head = file.read(_LOOKED_AT)
+    if (order := _byte_order(path)) is None:
+        return
+    head = _parts(path, order)[number].open().read(_LOOKED_AT)
     if struct.unpack_from(order + "I", head)[0] == _COMPRESSED:
         head = zlib.decompressobj().decompress(head[8:], _LOOKED_AT)
     if struct.unpack_from(order + "I", head, 16)[0] & _COMPLEX:
@@ -117,23 +129,23 @@ def labels(contents: Contents) -> list[str] | None:
 
 def write(file: BinaryIO, contents: Contents, results: Sequence[ArrayWriter], level: str) -> None:
     """The other variables are copied as bytes, where the file's version and byte order let ours stand beside them."""
-    from scipy.io import loadmat, matlab, savemat
+    from scipy.io import loadmat, savemat, whosmat
+    from scipy.io.matlab import MatWriteError
 
-    key, source, head = contents.grid.where, region_of(contents.path), head_of(contents.path, HEADER_BYTES)
+    key, source, values = contents.grid.where, region_of(contents.path), results[0].mapped()
     try:
-        if head[-2:] != (b"IM" if sys.byteorder == "little" else b"MI"):
-            variables = {
-                name: value for name, value in loadmat(source.open(), mat_dtype=True).items() if name[0] != "_"
-            }
-            savemat(file, variables | {key: results[0].mapped()})
+        if (order := _byte_order(contents.path)) != ("<" if sys.byteorder == "little" else ">"):
+            loaded = loadmat(source.open(), mat_dtype=True)
+            savemat(file, {name: value for name, value in loaded.items() if name[0] != "_"} | {key: values})
             return
-        parts = matlab.varmats_from_mat(source.open())
-        savemat(
-            ours := io.BytesIO(), {key: results[0].mapped()}, do_compression=source.size < results[0].mapped().nbytes
-        )
-    except matlab.MatWriteError:
+        ours = SharedFile.temporary()
+        savemat(ours.file, {key: values}, do_compression=source.size < values.nbytes)
+    except (MatWriteError, OverflowError):
         raise SmpcaError(f"The result of {contents.path} is too large for a .mat file. Add --format npy.") from None
-    bodies = [(ours if name == key else part).getbuffer()[HEADER_BYTES:] for name, part in parts]
+    names, parts = [name for name, _, _ in whosmat(source.open())], _parts(contents.path, order or "=")
+    parts[names.index(key)] = Region(ours, HEADER_BYTES, ours.file.seek(0, io.SEEK_END) - HEADER_BYTES)
     # Objects keep their data in a last, nameless variable, whose place the header gives.
-    place = HEADER_BYTES + sum(map(len, bodies[:-1])) if parts[-1][0] == "" else 0
-    file.writelines([head[:116], place.to_bytes(8, sys.byteorder), head[124:], *bodies])
+    place = HEADER_BYTES + sum(part.size for part in parts[:-1]) if names[-1] == "__function_workspace__" else 0
+    head = head_of(contents.path, HEADER_BYTES)
+    file.writelines([head[:116], place.to_bytes(8, sys.byteorder), head[124:]])
+    file.writelines(chunk for part in parts for chunk in chunks_of(part.open()))

@@ -18,7 +18,7 @@ from smpca_cli.files.exif import MAKER_NOTE, exif_block, read_exif
 from smpca_cli.files.metadata import INCH, Metadata, Resolution
 from smpca_cli.files.picture import gray_if_colourless, strips
 from smpca_cli.files.refusals import SEVERAL, Unreadable, check_size
-from smpca_cli.files.xmp import GAIN_MAP
+from smpca_cli.files.xmp import GAIN_MAP, panorama
 
 _PLUGINS = {"gif": "Gif", "bmp": "Bmp", "webp": "WebP"}
 _IPTC = 0x0404  # among Photoshop's resources
@@ -148,7 +148,7 @@ def _jpeg_settings(metadata: Metadata) -> dict[str, Any]:
     iptc += b"\0" * (len(iptc) % 2)
     segments = {
         "exif": block and b"Exif\0\0" + block,
-        "xmp": metadata.xmp,
+        "xmp": metadata.xmp if len(metadata.xmp) <= _LONGEST_SEGMENT else panorama(metadata.xmp),
         "comment": metadata.text.get("Comment", "").encode(),
         "extra": metadata.iptc and b"\xff\xed" + struct.pack(">H", min(len(iptc) + 2, 65535)) + iptc,
     }

@@ -116,7 +116,7 @@ def _read_tar(whole: Region, packer: str | None) -> Archive:
             if member.isfile() and (packer or member.issparse()):
                 archive.add(member.name, waiting.append(chunks_of(tar.extractfile(member) or io.BytesIO())))
             elif member.isfile():
-                archive.add(member.name, Region(whole.shared, whole.start + member.offset_data, member.size))
+                archive.add(member.name, whole.part(member.offset_data, member.size))
             elif not member.isdir():
                 links[member.name] = _link_target(member)
         # tarfile ends in silence at a damaged header. A sound archive ends in zeros, and then in the packer's checksum.

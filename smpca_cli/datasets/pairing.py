@@ -23,7 +23,7 @@ def _keys_below_top(dataset: Dataset) -> list[str]:
     return [key.partition("/")[2] for key in keys] if is_wrapped else keys
 
 
-def paired(results: Dataset, references: Dataset, whole: bool) -> tuple[Dataset, Dataset]:
+def matched(results: Dataset, references: Dataset, whole: bool) -> tuple[Dataset, Dataset]:
     """Both in the same order. Every result needs a reference; with `whole`, the reverse too."""
     by_key = {item.key: item for item in references.items}
     if len(results) == len(references) == 1:
@@ -45,10 +45,15 @@ def paired(results: Dataset, references: Dataset, whole: bool) -> tuple[Dataset,
     lonely = [item.name for item in by_key.values() if not is_excused(item)]
     if (whole and lonely) or not partners:
         raise SmpcaError(f"{results.label} has no partner for {first_few(lonely)} of {references.label}. {_MEND}.")
+    return results, replace(references, items=partners)
 
-    references = _promoted(replace(references, items=partners), results)
+
+def paired(results: Dataset, references: Dataset, whole: bool) -> tuple[Dataset, Dataset]:
+    """As `matched`, and of the same shapes, with gray promoted to colour where its partner has that."""
+    results, references = matched(results, references, whole)
+    references = _promoted(references, results)
     results = _promoted(results, references) if whole else results
-    for item, partner in zip(results.items, partners, strict=True):
+    for item, partner in zip(results.items, references.items, strict=True):
         own, other = results.shape_of(item), references.shape_of(partner)
         if own != other:
             raise SmpcaError(

@@ -43,7 +43,7 @@ def test_every_command_gives_the_same_from_disk_and_on_one_core(smpca, faces):
 def test_a_streamed_fit_agrees_and_decodes_each_file_once(smpca, monkeypatch):
     smpca(*NOISY_FIT, "-o", "memory.npz")
     decoded, read = [], dataset.read_picture
-    monkeypatch.setattr(dataset, "read_picture", lambda path: decoded.append(path) or read(path))
+    monkeypatch.setattr(dataset, "read_picture", lambda path, **how: decoded.append(path) or read(path, **how))
     smpca(*NOISY_FIT, "-o", "disk.npz", "--max-memory", "1MB")
     assert len(decoded) == len(set(decoded)) == 60
     assert projector_gap(loadings("disk.npz"), loadings("memory.npz")) < 1e-4
@@ -142,3 +142,12 @@ def test_an_unreachable_scheduler_is_explained(smpca, faces):
 def test_without_dask_the_install_command_is_given(smpca, faces, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "pip install '.[cluster]'" in smpca("fit", faces, "-o", "m", "--scheduler", "127.0.0.1:1", status=2).err
+
+
+def test_a_cluster_reads_archives_and_sets_as_this_machine_does(smpca, faces, small, address):
+    np.savez_compressed("a.npz", images=small, labels=np.arange(12))
+    Path("b.csv").write_text("".join(f"1,{' '.join(map(str, face[:24, :, 0].ravel()))}\n" for face in small))
+    inputs = "a.npz", "b.csv", shutil.make_archive("c", "gztar", faces)
+    smpca("contaminate", *inputs, "-o", "here", "--format", "same")
+    smpca("contaminate", *inputs, "-o", "there", "--format", "same", "--scheduler", address)
+    assert tree("here") == tree("there") and len(tree("here")) == 14

@@ -153,6 +153,8 @@ def _check_format(session: Session, label: str, items: list[Item], name: str) ->
         raise SmpcaError(f"{name} holds at most {format_.longest_side} pixels a side. Use --format tiff.")
     if not format_.deep and any(fact.peak is None or fact.peak > 255 for fact in facts):
         session.feedback.note(f"{name} holds 8 bits, fewer than the input has.")
+    if not format_.floats and any(fact.has_nan for fact in facts):
+        session.feedback.note(f"{name} holds no NaN, so any that is left becomes black. Add --format same to keep it.")
     if name == "avif" and any(fact.peak != 255 for fact in facts):
         session.feedback.note("AVIF of over 8 bits keeps its primaries, but no profile or EXIF; PNG keeps those too.")
     if not format_.alpha and any(fact.has_alpha for fact in facts):

@@ -17,6 +17,8 @@ from smpca_cli.files.refusals import Unreadable
 
 Identity = tuple[int, int] | str
 
+_CLIMBS = Unreadable("leads out of its archive, and is never unpacked")
+
 
 def has_image_suffix(name: str) -> bool:
     return named_kind(name) == "image"
@@ -44,7 +46,7 @@ class Listing:
     passed_over: int = 0
     named: set[str] = field(default_factory=set)  # those that the user gave one by one
     archives: list[str] = field(default_factory=list)  # the names of those whose members are listed; "" for the root
-    unsafe: list[str] = field(default_factory=list)  # members whose names climb out of their archive
+    refused: dict[str, Unreadable] = field(default_factory=dict)  # bad archives, and members that climb out of one
 
     def path(self, name: str) -> str:
         return os.path.join(self.root, name) if name else self.root
@@ -66,10 +68,13 @@ class Listing:
             try:
                 archive, prefix = archive_at(self.path(name)), name and f"{name}/"
             except Unreadable as cause:
-                raise SmpcaError(f"{self.path(name)} {cause}.") from None
+                if not name:
+                    raise SmpcaError(f"{self.root} {cause}.") from None
+                self.refused[name] = cause
+                continue
             members = [member for member in archive.members if not any(map(_is_clutter, member.split("/")))]
             self.names += [prefix + member for member in members]
-            self.unsafe += [prefix + member for member in archive.unsafe]
+            self.refused |= {prefix + member: _CLIMBS for member in archive.unsafe}
             self.passed_over += archive.passed_over + len(archive.members) - len(members)
         self.archives += archives
         self.names = sorted(set(self.names) - set(archives), key=natural_order)

@@ -158,12 +158,7 @@ def _listing(source: Source) -> Listing:
     if source.listed is not None:
         return list_paths(source.listed, source.exclude)
     if source.more:
-        listing = list_inputs([source.path, *source.more], source.exclude)
-        # Another program's document may be a zip too, so among several inputs the extension must say so.
-        listing.open_archives(
-            [name for name in listing.names if name in listing.named and named_kind(name) == "archive"]
-        )
-        return listing
+        return list_inputs([source.path, *source.more], source.exclude)
     if source.path.is_dir():
         return list_folder(source.path, source.exclude)
     if not source.path.is_file():
@@ -207,7 +202,7 @@ def _look(
         if not isinstance(found, Unreadable):
             findings.headers[name] = shared.setdefault(found, found)
         elif isinstance(found, Ambiguous):
-            raise SmpcaError(f"{name} {found}.")
+            raise SmpcaError(f"{name} {found}." + " Or leave it out with --exclude." * (len(names) > 1))
         elif isinstance(found, OtherFormat) and named_kind(name) != "image":
             findings.others[name] = found
         elif isinstance(found, NotAnImage) and named_kind(name) not in ("image", *VOLUMES):
@@ -226,6 +221,9 @@ def _find(session: Session, source: Source, options: LoadOptions, listing: Listi
         left_out.update(excluded(listing.root, listing.names, source.patterns))
         return [name for name in listing.names if name not in left_out]
 
+    # Another program's document may be a zip too, so among several inputs the extension must say so.
+    if archives := [name for name in wanted() if name in listing.named and named_kind(name) == "archive"]:
+        listing.open_archives(archives)
     names = wanted()
     sets = {name for name in listing.named if named_kind(name) in FACE_SETS}
     findings = _look(session, source, options, listing, names, sets)
@@ -241,8 +239,7 @@ def _find(session: Session, source: Source, options: LoadOptions, listing: Listi
 
 def _report(session: Session, source: Source, listing: Listing, findings: _Findings, left_out: set[str]) -> None:
     """Say what is not read, and refuse what must be."""
-    climbing = Unreadable("leads out of its archive, and is never unpacked")
-    settle_bad(session, findings.bad | dict.fromkeys(listing.unsafe, climbing), source.skip_bad)
+    settle_bad(session, findings.bad | listing.refused, source.skip_bad)
     empty_sets = {name: cause for name, cause in findings.no_pictures.items() if isinstance(cause, NoPictures)}
     if not findings.headers and (causes := findings.others or empty_sets):
         raise SmpcaError(first_few([f"{name} {cause}" for name, cause in causes.items()]) + ".")
@@ -262,7 +259,7 @@ def _survey_files(session: Session, source: Source, options: LoadOptions) -> Sur
     findings, left_out = _find(session, source, options, listing)
     _report(session, source, listing, findings, left_out)
     guarded = list(map(listing.path, [*listing.archives, *left_out]))
-    survey = Survey(listing.root, skipped=[*findings.bad, *listing.unsafe, *findings.others], guarded=guarded)
+    survey = Survey(listing.root, skipped=[*findings.bad, *listing.refused, *findings.others], guarded=guarded)
     images = [name for name in listing.names if name in findings.headers or name in findings.bad]
     keys = unique_keys(listing.output_names(images))
     taken = {folded(key.rpartition("/")[0]) for key in keys if key.rpartition("/")[2].isdigit()}

@@ -63,23 +63,25 @@ def head_of(path: str, size: int, *, unpack: bool = False) -> bytes:
         return file.read(size)
 
 
-def _unpacked_chunks(path: str, unpack: bool, packed: int | None) -> Iterator[bytes]:
+def _unpacked_chunks(path: str, unpack: bool, needed: int | None = None) -> Iterator[bytes]:
+    packed = os.path.getsize(holder_of(path)) if needed is None else None
     with streamed(path, unpack=unpack) as file:
         for chunk in chunks_of(file):
             check_unpacked(file.tell(), packed)
             yield chunk
+            if needed is not None and file.tell() > needed:
+                return
 
 
-def region_of(path: str, *, unpack: bool = False, any_ratio: bool = False) -> Region:
-    """To be read in any order, or mapped. A volume may unpack at `any_ratio`, since much of it can be empty."""
+def region_of(path: str, *, unpack: bool = False, needed: int | None = None) -> Region:
+    """To be read in any order, or mapped. Bytes that a header says are `needed` may unpack at any ratio."""
     if unpack and packer_of(head_of(path, 8)):
-        packed = None if any_ratio else os.path.getsize(holder_of(path))
-        return derived(path, "unpacked", lambda: spooled(_unpacked_chunks(path, True, packed)))
+        return derived(path, ("unpacked", needed), lambda: spooled(_unpacked_chunks(path, True, needed)))
     if (found := _member(path)) is None:
         return _on_disk(path)
     if isinstance(member := found[0].members[found[1]], Region):
         return member
-    return derived(path, "member", lambda: spooled(_unpacked_chunks(path, False, None)))
+    return derived(path, "member", lambda: spooled(_unpacked_chunks(path, False)))
 
 
 def opened(path: str) -> BinaryIO:

@@ -15,7 +15,7 @@ from smpca_cli.files.grid import Coding, Grid, Layout
 from smpca_cli.files.inputs import region_of
 from smpca_cli.files.limits import MOST_SAMPLES
 from smpca_cli.files.refusals import OtherFormat, Unreadable, check_size
-from smpca_cli.files.spool import Region, check_unpacked
+from smpca_cli.files.spool import check_unpacked
 
 
 def library(module: str, format_: str) -> Any:
@@ -44,13 +44,10 @@ def planes_of(axes: str, shape: Shape, coding: Coding, where: Any) -> Series:
     return Series(axes, shape, coding.decoded, sample, count, grid=grid)
 
 
-def bytes_of(path: str) -> Region:
-    return region_of(path, unpack=True, any_ratio=True)
-
-
 def array(path: str, grid: Grid) -> Array:
-    """For a grid whose `where` is an offset."""
-    return bytes_of(path).mapped(grid.coding.stored, grid.shape, grid.where)
+    """For a grid whose `where` is an offset. Much of a volume can be empty, so it may unpack at any ratio."""
+    needed = grid.where + prod(grid.shape) * grid.coding.stored.itemsize
+    return region_of(path, unpack=True, needed=needed).mapped(grid.coding.stored, grid.shape, grid.where)
 
 
 def data_of(result: ArrayWriter) -> Iterator[memoryview]:

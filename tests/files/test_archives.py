@@ -59,6 +59,13 @@ def test_several_archives_go_to_a_folder_each(smpca, faces):
         assert sorted(tree(f"out{number}")) == ["a/s/1.png", "b/1.png", "b/2.png"]
 
 
+def test_a_bad_archive_among_inputs_can_be_skipped_or_excluded(smpca, faces):
+    Path("bad.zip").write_bytes(b"PK\3\4 and no more")
+    assert "bad.zip cannot be decoded" in smpca("contaminate", faces, "bad.zip", "-o", "out", status=1).err
+    assert smpca("contaminate", faces, "bad.zip", "-o", "a", "--skip-bad", "--json").json()["skipped"] == ["bad.zip"]
+    assert smpca("contaminate", faces, "bad.zip", "-o", "b", "--exclude", "*.zip", "--json").json()["skipped"] == []
+
+
 def test_a_table_in_an_archive_is_read(smpca, small):
     text = "".join(f"7,{' '.join(map(str, face[:24, :, 0].ravel()))}\n" for face in small)
     archive = packed("a.zip", {"fer/fer.csv": text, "fer/submission.csv": "id,label\n1,2\n"})

@@ -15,10 +15,10 @@ from smpca_cli.errors import first_few
 from smpca_cli.files.contents import Choice, Contents, Series
 from smpca_cli.files.formats.npy import ArrayWriter
 from smpca_cli.files.grid import Coding, Grid
-from smpca_cli.files.inputs import derived
+from smpca_cli.files.inputs import derived, region_of
 from smpca_cli.files.refusals import Ambiguous, OtherFormat, Unreadable
 from smpca_cli.files.spool import Region, chunks_of, spooled
-from smpca_cli.files.volumes import bytes_of, data_of, library, planes_of, steps_of
+from smpca_cli.files.volumes import data_of, library, planes_of, steps_of
 
 BLOCK_BYTES = 2880
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -42,7 +42,9 @@ class _Where(NamedTuple):
 @contextmanager
 def _units(path: str) -> Iterator[Any]:
     fits = library("astropy.io.fits", "FITS")
-    with fits.open(bytes_of(path).open(), memmap=False, do_not_scale_image_data=True, lazy_load_hdus=False) as units:
+    with fits.open(
+        region_of(path, unpack=True).open(), memmap=False, do_not_scale_image_data=True, lazy_load_hdus=False
+    ) as units:
         yield units
 
 
@@ -87,7 +89,6 @@ def _series(units: Any, number: int) -> Series:
 
 
 def describe(path: str, choice: Choice) -> Contents:
-    library("astropy.io.fits", "FITS")
     with _units(path) as units:
         chosen = _chosen(units, choice)
         series = tuple(_series(units, number) for number in chosen)
@@ -106,7 +107,7 @@ def _untiled(path: str, grid: Grid) -> Region:
 def array(path: str, grid: Grid) -> Array:
     if grid.where.offset is None:
         return derived(path, grid.where, partial(_untiled, path, grid)).mapped(grid.coding.stored, grid.shape)
-    return bytes_of(path).mapped(grid.coding.stored, grid.shape, grid.where.offset)
+    return region_of(path, unpack=True).mapped(grid.coding.stored, grid.shape, grid.where.offset)
 
 
 def _resize(header: Any, result: ArrayWriter, steps: tuple[float, float]) -> None:
@@ -142,7 +143,7 @@ def _tiled_bytes(header: Any, result: ArrayWriter) -> bytes:
 
 
 def write(file: BinaryIO, contents: Contents, results: Sequence[ArrayWriter], level: str) -> None:
-    whole = bytes_of(contents.path)
+    whole = region_of(contents.path, unpack=True)
     cleaned = {grid.where.number: (grid, result) for grid, result in zip(contents.grids, results, strict=True)}
     with _units(contents.path) as units:
         for number, unit in enumerate(units):

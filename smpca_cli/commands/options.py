@@ -40,7 +40,7 @@ FileFormat = StrEnum("FileFormat", "png tiff jpeg webp bmp pgm ppm npy npy-float
 Kept = StrEnum("Kept", "basic all none")
 
 _INPUT_HELP = "Folders, images, stacks, arrays, tables or archives; or - for paths on standard input."
-Input = Annotated[list[Path], Argument(metavar="INPUT...", help=_INPUT_HELP)]
+Input = Annotated[list[Path], Argument(metavar="INPUT", help=_INPUT_HELP)]
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file from `smpca fit`.")]
 Folder = Annotated[Path, option(OUTPUT, "The folder to write; it mirrors the input.", "--output", "-o")]
 Force = Annotated[bool, option(OUTPUT, "Replace existing outputs.", "--force")]

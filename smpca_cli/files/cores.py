@@ -6,7 +6,6 @@ import os
 import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from math import prod
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from smpca_cli.files.formats.table_text import is_number, rows_of, split_row, un
 from smpca_cli.files.inputs import region_of
 from smpca_cli.files.names import named_kind
 from smpca_cli.files.refusals import Unreadable, causes
+from smpca_cli.files.spool import spooled
 from smpca_cli.files.stacks import array_writer
 from smpca_cli.files.text import FORMULA_SIGNS, csv_cell
 
@@ -42,13 +42,8 @@ def _write_table(path: Path, cores: Iterable[Array], ranks: Shape, names: Sequen
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(["name", "label", *_columns(ranks)])
         for core, name, label in zip(cores, names, labels, strict=True):
-            writer.writerow(
-                [
-                    csv_cell(name),
-                    label if is_number(label) else csv_cell(label),
-                    *map(str, from_storage(core[None]).ravel()),
-                ]
-            )
+            values = map(str, from_storage(core[None]).ravel())
+            writer.writerow([csv_cell(name), label if is_number(label) else csv_cell(label), *values])
         text.detach()
 
 
@@ -97,7 +92,7 @@ def _other_ranks(shape: Shape, ranks: Shape) -> Unreadable:
 
 def _read_table(path: str, ranks: Shape) -> Cores | None:
     rows = (row for line, row in rows_of(region_of(path, unpack=True)) if line and row.strip(" \t\r\n,;"))
-    header = next(islice(rows, 1), "")
+    header = next(rows, "")
     delimiter = max(",;\t", key=header.count)
     columns = [unquoted(field) for field in split_row(header, delimiter)]
     if not (found := [column for column in columns if column.startswith(_COLUMN)]):
@@ -105,14 +100,17 @@ def _read_table(path: str, ranks: Shape) -> Cores | None:
     if sorted(found) != sorted(_columns(ranks)):
         raise _other_ranks(tuple(int(index) + 1 for index in found[-1].split("_")[1:]), ranks)
     place = {column: number for number, column in enumerate(columns)}
-    places, values, names = [place[column] for column in _columns(ranks)], [], []
-    for number, fields in enumerate(split_row(row, delimiter) for row in rows):
-        if len(fields) < len(columns):
-            raise Unreadable(f"has {len(fields)} of its {len(columns)} fields for sample {number}; mend that row")
-        values.append(np.array([unquoted(fields[n]).replace(",", ".") for n in places], np.float64))
-        name = unquoted(fields[place["name"]]) if "name" in place else str(number)
+    places, names = [place[column] for column in _columns(ranks)], list[str]()
+
+    def core(row: str) -> Array:
+        if len(fields := split_row(row, delimiter)) < len(columns):
+            raise Unreadable(f"has {len(fields)} of its {len(columns)} fields for sample {len(names)}; mend that row")
+        name = unquoted(fields[place["name"]]) if "name" in place else str(len(names))
         names.append(name.removeprefix("'") if name[1:].lstrip().startswith(FORMULA_SIGNS) else name)
-    return Cores(np.reshape(values, (len(names), *ranks)), names)
+        return np.array([unquoted(fields[n]).replace(",", ".") for n in places], np.float64)
+
+    values = spooled(map(core, rows))
+    return Cores(values.mapped(np.dtype("f8"), (len(names), *ranks)) if names else np.empty(0), names)
 
 
 def _read_arrays(path: str, ranks: Shape) -> Cores | None:
@@ -136,17 +134,13 @@ def _read_array(path: Path, ranks: Shape, sizes: Shape) -> Cores | None:
 
 
 def read_cores(path: Path, ranks: Shape, sizes: Shape) -> Cores | None:
-    """The cores in a file, for a model of these ranks and sizes; None if it holds something else."""
+    """The cores in a file with one of `SUFFIXES`, for a model of these ranks and sizes; None if it has none."""
     try:
         with causes():
             if (kind := named_kind(path.name)) == "npy":
                 cores = _read_array(path, ranks, sizes)
             else:
-                cores = (
-                    {"csv": _read_table, "npz": _read_arrays}[kind](str(path), ranks)
-                    if kind in ("csv", "npz")
-                    else None
-                )
+                cores = (_read_arrays if kind == "npz" else _read_table)(str(path), ranks)
     except Unreadable as cause:
         raise SmpcaError(f"{path} {cause}.") from None
     if cores and not (cores.names and cores.values.dtype.kind in "iuf" and np.isfinite(cores.values).all()):

@@ -26,7 +26,8 @@ def main() -> None:
     settle_streams()
     end_on_signals()
     # smpca runs its own workers, so BLAS needs no threads of its own; starting them only costs time.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for variable in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(variable, "1")
     _keep_freed_memory()
     # Imports make many objects and no garbage: search them seldom, and not at all on the way out.
     gc.set_threshold(20_000)

@@ -12,6 +12,7 @@ from smpca_cli.files.text import csv_text, json_pieces, json_text
 from smpca_cli.machine.session import Session
 from smpca_cli.records.outcome import NOISE, SCORES, Outcome, Record
 from smpca_cli.reports.examples import chosen, example_of
+from smpca_cli.reports.filled_shares import filled_shares, most_filled
 from smpca_cli.reports.sheets import panels, sheet
 from smpca_cli.reports.summary import summary
 from smpca_cli.reports.wording import rank_caption, score_columns
@@ -57,11 +58,15 @@ def _print_outcome(job: Job, outcome: Outcome, showing: Showing) -> None:
     }
     if job.output.path:
         record |= {"output": str(job.output.path), "written": outcome.written}
+    if mends := any(row.mender for row in outcome.rows):
+        shares = filled_shares(outcome)
+        record["filled"] = {outcome.dataset.items[index].name: float(shares[index]) for index in most_filled(shares)}
     if showing.json and showing.per_image:
         sys.stdout.writelines(json_pieces(record, "images", outcome.per_image()))
         return
     per_image = outcome.per_image() if showing.per_image else ()
-    found = FILE_NOISE if any(row.restores for row in outcome.rows) else () if results else ("removed",)
+    restores = bool(levels) or any(row.restores for row in outcome.rows)
+    found = (*(FILE_NOISE if restores else () if results else ("removed",)), *["filled"] * mends)
     columns = ["name", *["path"] * showing.per_image, *SCORES, "ranks", "seconds", "origin", *found * showing.per_image]
     if print_for_scripts(showing, record, chain(results, per_image), columns):
         return

@@ -1,12 +1,13 @@
 """The catalogue of methods, and a fitted model of any of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from smpca_cli.algebra.samples import Samples
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.errors import SmpcaError
 from smpca_cli.methods.engine import fit_mpca, fit_smpca
+from smpca_cli.methods.ranks import ranks_for
 from smpca_cli.methods.rompca import fit_rompca, robust_cores
 from smpca_cli.methods.subspace import FitSettings, Subspace
 from smpca_cli.methods.tpca_lp import fit_tpca_lp
@@ -76,5 +77,7 @@ def fit_model(method: str, samples: Samples, settings: FitSettings) -> Model:
             f"{method} learns from the differences between samples, and got only {samples.count} sample. "
             "Give more, or clean a single image with `smpca denoise`."
         )
+    if settings.ranks is not None:
+        settings = replace(settings, ranks=ranks_for(settings.ranks, samples.sizes))
     subspace = ESTIMATORS[method].fit(samples, settings)
     return Model(method, samples.count, settings.rank_rule, subspace, p=settings.p if method == "tpca-lp" else None)

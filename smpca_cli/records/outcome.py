@@ -19,7 +19,7 @@ ESTIMATE = (*NOISE, "stripes", "trust", "measured_sigma", "unmeasured_share", "c
 MEASURES = np.dtype(
     [
         (name, np.float16 if name in ("changed", "rounded_away", "written") else np.float64)
-        for name in (*SCORES, *ESTIMATE, *Change._fields, "seconds", "written")
+        for name in (*SCORES, *ESTIMATE, *Change._fields, "filled", "seconds", "written")
     ]
 )
 LEVEL_RATIO = 2.5  # between the sigmas of neighbouring noise levels
@@ -38,8 +38,11 @@ class Outcome:
 
     @property
     def featured(self) -> int:
-        """The row to show in pictures: the patch restoration, else the other, else the first model's."""
-        merits = [(bool(r.restorer and not r.restorer.quick), r.restores, bool(r.origin)) for r in self.rows]
+        """The row to show in pictures: a repair, else the patch restoration, else the other, else the first model's."""
+        merits = [
+            (r.mender is not None, bool(r.restorer and not r.restorer.quick), r.restores, bool(r.origin))
+            for r in self.rows
+        ]
         return merits.index(max(merits))
 
     def results(self) -> list[Record]:
@@ -64,9 +67,9 @@ class Outcome:
                     record |= {key: float(measured[key]) for key in SCORES}
                 if not np.isnan(measured["sigma"]):
                     record |= {key: float(measured[key]) for key in ESTIMATE} | {"changed": bool(measured["changed"])}
-                if not np.isnan(measured["removed"]):
-                    record["removed"] = float(measured["removed"])
-                yield record
+                yield record | {
+                    key: float(measured[key]) for key in ("removed", "filled") if not np.isnan(measured[key])
+                }
 
     def noise_levels(self) -> list[Record]:
         """The median estimate in each group of images with a like noise level, quietest first."""

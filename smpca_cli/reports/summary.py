@@ -12,6 +12,7 @@ from smpca_cli.datasets.dataset import Item
 from smpca_cli.records.outcome import Outcome
 from smpca_cli.records.strength import STRONGEST
 from smpca_cli.records.treatment import Treatment
+from smpca_cli.reports.filled_shares import filled_summary, percent
 from smpca_cli.reports.wording import figure, unit
 
 NAMED = 3  # files a line
@@ -25,10 +26,6 @@ LIGHT_SHIFT = 0.01
 
 def _span(values: Array, style: Callable[[float], str] = figure) -> str:
     return " to ".join(dict.fromkeys(style(float(value)) for value in (values.min(), values.max())))
-
-
-def _percent(share: float) -> str:
-    return f"{figure(100 * share)}%"
 
 
 @dataclass(frozen=True)
@@ -92,7 +89,7 @@ def _kinds(found: _Findings) -> Iterator[str]:
         times = _span(found["growth"][mask])
         yield f"Noise that grows with the light{found.among(mask)}: {times} times as strong in the bright parts."
     if (mask := found["outlier_share"] > 0).any():
-        yield f"Spikes{found.among(mask)}: {_span(found['outlier_share'][mask], _percent)} of the values."
+        yield f"Spikes{found.among(mask)}: {_span(found['outlier_share'][mask], percent)} of the values."
     if (mask := found["stripes"] > 0).any():
         yield f"Stripes{found.among(mask)}: sigma {found.amount('stripes', mask)}."
 
@@ -138,7 +135,7 @@ def _rounding(found: _Findings) -> Iterator[str]:
         return
     harms = ["undoes much of the work"] * bool((found["rounded_away"] == 1).any())
     if shifted.any():
-        harms.append(f"shifts the total light by {_span(np.abs(found['light_shift'][shifted]), _percent)}")
+        harms.append(f"shifts the total light by {_span(np.abs(found['light_shift'][shifted]), percent)}")
     stacked = any(item.place for item in compress(found.items, mask))
     mend = f"--format {'npy-float' if stacked else 'npy'} keeps the fractions, as floats on [0, 1]."
     yield f"Rounding to whole counts {' and '.join(harms)}{found.among(mask)}{found.names(mask)}. {mend}"
@@ -153,10 +150,10 @@ def _findings(outcome: Outcome, indices: Array, alone: bool) -> _Findings | None
 
 
 def summary(outcome: Outcome) -> list[str]:
-    """Nothing, if no picture was restored."""
+    """Nothing, if no picture was restored or repaired."""
     if not (found := _findings(outcome, np.arange(len(outcome.dataset)), alone=False)):
-        return []
-    return [*_kinds(found), *_done(found), *_advice(found), *_rounding(found)]
+        return filled_summary(outcome)
+    return [*filled_summary(outcome), *_kinds(found), *_done(found), *_advice(found), *_rounding(found)]
 
 
 def summary_of_one(outcome: Outcome, index: int) -> list[str]:

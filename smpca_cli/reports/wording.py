@@ -23,6 +23,7 @@ _COLUMNS = {
     "growth": ("Growth", ".1f"),
     "stripes": ("Stripes", ".3f"),
     "removed": ("Removed", ".4f"),
+    "filled": ("Filled", ".2%"),
     "n_samples": ("Samples", ""),
     "retained": ("Share retained", ".2%"),
     "compression_ratio": ("Compression ratio", ".1f"),

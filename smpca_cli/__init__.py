@@ -11,6 +11,7 @@ from smpca_cli.errors import SmpcaError
 if TYPE_CHECKING:
     from smpca_cli.api.estimators import MPCA, ROMPCA, SMPCA, TPCALp
     from smpca_cli.api.functions import arpe, contaminate, denoise, load_images, psnr, ssim
+    from smpca_cli.api.repairing import repair
 
 __version__ = "1.0.0"
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "denoise",
     "load_images",
     "psnr",
+    "repair",
     "ssim",
 ]
 
@@ -31,7 +33,8 @@ __all__ = [
 def __getattr__(name: str) -> object:
     # Imported on first use, so that `smpca --help` does not wait for NumPy.
     if name in __all__:
-        return getattr(import_module(f"smpca_cli.api.{'estimators' if name[0].isupper() else 'functions'}"), name)
+        module = "estimators" if name[0].isupper() else "repairing" if name == "repair" else "functions"
+        return getattr(import_module(f"smpca_cli.api.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from smpca_cli import __version__
-from smpca_cli.commands import cleaning, inspection, models, scoring, studies
+from smpca_cli.commands import cleaning, inspection, models, repairing, scoring, studies
 from smpca_cli.commands.groups import with_groups
 from smpca_cli.errors import SmpcaError, UsageError, cause_and_mend
 
@@ -54,6 +54,7 @@ def build_app(words: Sequence[str]) -> typer.Typer:
     )
     for command in (
         cleaning.denoise,
+        repairing.repair,
         scoring.evaluate,
         models.fit,
         cleaning.reconstruct,

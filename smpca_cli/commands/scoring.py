@@ -8,15 +8,19 @@ from typer import Argument
 from smpca_cli.commands import options as o
 from smpca_cli.commands.noise import Noise
 from smpca_cli.commands.options import Fitting, Loading, Machine, Showing, Writing, make_job, option
+from smpca_cli.commands.parsers import METHODS, parse_choices
+from smpca_cli.commands.repairing import MasksOut
 from smpca_cli.errors import UsageError
 from smpca_cli.records.strength import strength_of
+
+_METHODS_HELP = "A list of smpca (default), mpca, rompca, tpca-lp, patch, repair."
 
 
 def evaluate(
     clean: Annotated[Path, Argument(metavar="CLEAN", help="The clean images.")],
     candidate: Annotated[Path | None, Argument(metavar="CANDIDATE", help="Images to score instead.")] = None,
     *,
-    method: Annotated[str | None, o.method_option("A list of smpca (default), mpca, rompca, tpca-lp, patch.")] = None,
+    method: Annotated[str | None, o.method_option(_METHODS_HELP)] = None,
     model: Annotated[Path | None, option(o.METHOD, "Score this saved model instead of fitting.")] = None,
     plain: o.Plain = False,
     strength: o.Strength = "auto",
@@ -45,7 +49,11 @@ def evaluate(
         raise UsageError("Two folders are only compared. Leave out the method, noise and -o options, or a folder.")
     if model and fits:
         raise UsageError("--model is fitted already. Leave out --method, --rank, --tau, --p, --tol and --max-iter.")
-    request = fitting.request("smpca" if method is None else method, plain)
+    methods = parse_choices("--method", "smpca" if method is None else method, (*METHODS, "repair"))
+    fitted, repairs = ",".join(name for name in methods if name != "repair"), "repair" in methods
+    if not fitted and (plain or fitting != Fitting()):
+        raise UsageError("repair fits no subspace. Leave out --plain, --rank, --tau, --p, --tol and --max-iter.")
+    request = fitting.request(fitted, plain) if fitted else None
     fields = showing.job_fields(scored=True) | {"output": writing.output(output), "model_path": model}
     fields["strength"] = strength_of(strength, "--strength")
     with machine.session() as session:
@@ -53,7 +61,7 @@ def evaluate(
         if candidate:
             outcome = compare(job, candidate)
         else:
-            outcome = evaluate_model(job, plain) if model else evaluate_methods(job, request)
+            outcome = evaluate_model(job, plain) if model else evaluate_methods(job, request, repairs=repairs)
         write_pictures(session, outcome, showing)
     show(job, outcome, showing)
 
@@ -65,9 +73,10 @@ def contaminate(
     noise: Noise,
     loading: Loading,
     machine: Machine,
+    masks_out: MasksOut = None,
     json: o.Json = False,
 ) -> None:
-    """Write copies with seeded Gaussian-mixture noise.
+    """Write copies with seeded noise, blocks or missing pixels.
 
     Example: smpca contaminate faces -o noisy --sigma 0.1 --outlier-prob 0.2
     """
@@ -77,5 +86,5 @@ def contaminate(
     noise.contaminate = True
     with machine.session() as session:
         job = make_job(session, images, loading, noise, output=writing.output(output))
-        outcome = run(job)
+        outcome = run(job, masks_out)
     show(job, outcome, Showing(json))

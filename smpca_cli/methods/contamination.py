@@ -103,7 +103,7 @@ class Contamination:
             if self.kind == "mixture":
                 rng.standard_normal(shape, dtype=np.float32)  # `apply` draws these first
             hit |= self.kind == "shot" or self._hit(rng, shape)
-        return hit.reshape(-1, *shape[-2:]).any(axis=0)
+        return np.asarray(hit.reshape(-1, *shape[-2:]).any(axis=0))
 
     def apply(self, image: Array, name: str, bounded: bool) -> Array:
         """Spoil a copy of one image. A `bounded` one stays in [0, 1]; black and white of another are its extremes."""

@@ -31,7 +31,7 @@ def filled_summary(outcome: Outcome) -> list[str]:
     if not (count := np.count_nonzero(~np.isnan(shares))):
         return []
     if not (order := most_filled(shares)):
-        return [f"Found nothing to fill in {count} image(s). Mark what should go with --mask."]
+        return [f"Filled nothing in {count} image(s): no pixel was marked, or found to be covered."]
     named = ", ".join(f"{outcome.dataset.items[index].name} {percent(shares[index])}" for index in order[:NAMED])
     if rest := order[NAMED:]:
         named += f", and {len(rest)} more with up to {percent(shares[rest[0]])} (--per-image lists all)"

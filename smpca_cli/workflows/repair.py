@@ -1,0 +1,189 @@
+"""Fill marked holes, or find what covers the pictures and fill that."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from time import perf_counter
+from typing import Protocol
+
+import numpy as np
+
+from smpca_cli.algebra.runners import Runner
+from smpca_cli.algebra.samples import batch_size, split
+from smpca_cli.algebra.tensors import Array, Shape, is_image, mode_sizes
+from smpca_cli.datasets.dataset import Dataset, Item, Reader
+from smpca_cli.datasets.loading import Use
+from smpca_cli.datasets.masks import Masks, mask_path, write_mask
+from smpca_cli.errors import SmpcaError, first_few, shape_text
+from smpca_cli.files.atomic import marker_file
+from smpca_cli.files.picture import LoadOptions
+from smpca_cli.machine.session import Session
+from smpca_cli.models.model import ADDITION
+from smpca_cli.records.mending import Mended
+from smpca_cli.records.outcome import Outcome
+from smpca_cli.records.treatment import Treatment
+from smpca_cli.restoration.repair.library import Source, bytes_to_learn
+from smpca_cli.restoration.repair.repairer import CannotFind, Repairer, commonest, for_found, for_marked
+from smpca_cli.workflows.job import Job
+from smpca_cli.workflows.steps import write_results
+
+REPAIR = "repair"
+_MARK = "Mark the holes with --mask, or give clean pictures that are aligned with these with --examples."
+
+
+@dataclass(frozen=True)
+class RepairRequest:
+    mask: Path | None = None
+    invert_mask: bool = False
+    examples: Path | None = None
+    masks_out: Path | None = None
+    denoise: bool = False
+
+
+class Marks(Protocol):
+    def holes(self, item: Item) -> Array:
+        """Boolean (height, width)."""
+
+
+def _planes(sample: Array) -> Array:
+    return sample.reshape(-1, *sample.shape[-2:])
+
+
+def _shape(dataset: Dataset, item: Item) -> Shape:
+    return (1, *dataset.shape_of(item))[-3:]
+
+
+def _given(reader: Reader, marks: Marks | None, item: Item) -> Array:
+    """Boolean (height, width): the pixels that a mask marks, or that have no data."""
+    lost = reader.holes(item)
+    marked = marks.holes(item) if marks else np.zeros(item.facts.shape[-2:], bool)
+    return marked if lost is None else marked | lost
+
+
+def _read(reader: Reader, marks: Marks | None, item: Item) -> tuple[Array, Array]:
+    return _planes(reader.observed(item)), _given(reader, marks, item)
+
+
+def _sources(dataset: Dataset, marks: Marks | None) -> list[Source]:
+    return [partial(_read, dataset.reader, marks, item) for item in dataset.items]
+
+
+@dataclass(frozen=True)
+class _Mender:
+    repairer: Repairer
+    indices: Mapping[str, int]  # of the pictures in the library, by key
+    marks: Marks | None
+    masks_out: str | None
+
+    def holes(self, reader: Reader, item: Item, observed: Array) -> Array:
+        if not self.repairer.finder:
+            return _given(reader, self.marks, item)
+        found, clear = self.repairer.found(_planes(observed), self.indices.get(item.key, -1)), reader.see_through(item)
+        return found if clear is None else found & ~clear
+
+    def mend(self, reader: Reader, item: Item, observed: Array, runner: Runner, *, write: bool = False) -> Mended:
+        cells = holes = self.holes(reader, item, observed)
+        if item.facts.has_holes and (lost := reader.picture(item).missing()) is not None:
+            cells = _planes(lost) | (self.marks.holes(item) if self.marks else False)
+        index, hidden = self.indices.get(item.key, -1), reader.see_through(item)
+        result, noise = self.repairer.repair(
+            _planes(observed), cells, index, runner, bounded=item.facts.bounded, hidden=hidden
+        )
+        if write and self.masks_out:
+            write_mask(self.masks_out, item, holes)
+        return Mended(result.reshape(observed.shape), noise, holes)
+
+
+def _all_hole(reader: Reader, marks: Marks | None, items: Sequence[Item]) -> list[str]:
+    return [item.name for item in items if (marks or item.facts.has_holes) and _given(reader, marks, item).all()]
+
+
+def _require_fillable(session: Session, dataset: Dataset, marks: Marks | None) -> None:
+    if not is_image(shape := dataset.shape_of(dataset.items[0])):
+        raise SmpcaError(
+            f"A repair needs gray or colour images, but the samples of {dataset.label} are "
+            f"{shape_text(mode_sizes(shape))}. Check --sample-axis."
+        )
+    spans = split(range(len(dataset)), session.runner.share(len(dataset), batch_size(shape)))
+    tasks = [dataset.items[span.start : span.stop] for span in spans]
+    if names := list(chain.from_iterable(session.runner.map(partial(_all_hole, dataset.reader, marks), tasks))):
+        mend = (
+            "Light or opaque cells of a mask are holes; --invert-mask turns that round." if marks else "Leave it out."
+        )
+        raise SmpcaError(
+            f"{first_few(names)} of {dataset.label}: all is hole, so there is nothing to fill from. {mend}"
+        )
+
+
+def _check_examples(session: Session, examples: Dataset, shape: Shape) -> None:
+    _require_fillable(session, examples, None)
+    if odd := next((item for item in examples.items if _shape(examples, item) != shape), None):
+        raise SmpcaError(
+            f"The example {odd.name} of {examples.label} is {shape_text(mode_sizes(_shape(examples, odd)))}, but the "
+            f"pictures are {shape_text(mode_sizes(shape))}. Make them alike with --size or --gray."
+        )
+
+
+def repair_row(
+    job: Job,
+    dataset: Dataset,
+    request: RepairRequest,
+    *,
+    marks: Marks | None = None,
+    examples: Dataset | None = None,
+) -> Treatment:
+    """Learn what repairs the dataset. With no marks and no cells that lack data, the holes are to be found."""
+    session, start, shapes = job.session, perf_counter(), [_shape(dataset, item) for item in dataset.items]
+    _require_fillable(session, dataset, marks)
+    if examples:
+        _check_examples(session, examples, commonest(shapes))
+    pictures, clean = _sources(dataset, marks), _sources(examples, None) if examples else []
+    session.require(bytes_to_learn(commonest(shapes), len(pictures) + len(clean)), "A repair", "use --scale")
+    session.feedback.stage("Learning from the pictures")
+    if marks or any(item.facts.has_holes for item in dataset.items):
+        repairer = for_marked(pictures, shapes, clean, session.local)
+    elif len(set(shapes)) > 1:
+        raise SmpcaError(
+            f"The images of {dataset.label} differ in size or in colour, so they cannot show what each should look "
+            "like. Mark the holes with --mask, or make them alike with --size or --gray."
+        )
+    else:
+        try:
+            repairer = for_found(pictures, shapes[0], clean, session.local)
+        except CannotFind as cause:
+            raise SmpcaError(f"{cause} {_MARK}") from None
+    mender = _Mender(
+        replace(repairer, denoises=request.denoise, strength=job.strength),
+        {dataset.items[index].key: index for index in repairer.members},
+        marks,
+        os.path.abspath(request.masks_out) if request.masks_out else None,
+    )
+    return Treatment(REPAIR, ADDITION, fit_seconds=perf_counter() - start, mender=mender)
+
+
+def with_masks_out(job: Job, dataset: Dataset, folder: Path | None) -> Job:
+    """The job with a mask for each sample among the outputs that it checks."""
+    if folder is None:
+        return job
+    if job.session.cluster:
+        job.session.cluster.require_output(os.path.abspath(folder), marker_file)
+    return replace(job, extras=[*job.extras, *(Path(mask_path(folder, item)) for item in dataset.items)])
+
+
+def repair(job: Job, request: RepairRequest) -> Outcome:
+    job.check_strength(request.denoise, "there is none without --denoise")
+    apart = [path for path in (request.mask, request.examples, request.masks_out) if path]
+    job = replace(job, apart=apart, output=replace(job.output, fills_holes=True))
+    dataset = job.load(Use(promotes=False))
+    examples = job.load_other(request.examples, job.options, promotes=False) if request.examples else None
+    masks = marks = None
+    if request.mask:
+        masks = job.load_other(request.mask, LoadOptions(), promotes=False)
+        marks = Masks.pair(dataset, masks, one_file=request.mask.is_file(), inverted=request.invert_mask)
+    protected = [str(path) for other in (masks, examples) if other for path in other.paths()]
+    dataset = replace(dataset, guarded=[*dataset.guarded, *protected])  # so that no output replaces one
+    job = with_masks_out(job, dataset, request.masks_out)
+    return write_results(job, dataset, partial(repair_row, job, dataset, request, marks=marks, examples=examples))

@@ -58,7 +58,7 @@ def _marked(mask: ArrayLike, batch: Array, sample_axis: int | None) -> Array:
 
 
 def _read(planes: Array, marked: Array | bool) -> tuple[Array, Array]:
-    return planes, np.isnan(planes).any(axis=0) | marked
+    return planes, np.asarray(np.isnan(planes).any(axis=0) | marked)
 
 
 def _sources(name: str, batch: Array, marked: Array | None = None) -> list[Source]:

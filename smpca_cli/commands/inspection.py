@@ -1,5 +1,7 @@
 """The command that describes a model, and finds odd images."""
 
+import shlex
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -14,9 +16,10 @@ SHOWN_OUTLIERS = 10
 
 def inspect(
     model: o.ModelFile,
-    images: Annotated[Path | None, Argument(metavar="INPUT", help="Images to rank by how outlying they are.")] = None,
+    images: Annotated[list[Path] | None, Argument(metavar="INPUT", help="Images to rank as outliers.")] = None,
     *,
     plot: o.Plot = None,
+    report: Annotated[Path | None, o.option(o.OUTPUT, "Write a self-contained page.", metavar="FILE.html")] = None,
     force: o.Force = False,
     printing: Printing,
     loading: Loading,
@@ -24,41 +27,49 @@ def inspect(
 ) -> None:
     """Describe a model, and find outliers among images.
 
-    Example: smpca inspect model.npz faces --plot map.png
+    Example: smpca inspect model.npz faces --report model.html
     """
     from smpca_cli.commands.console import print_facts, print_table, say
     from smpca_cli.commands.results import print_for_scripts
     from smpca_cli.files.atomic import check_targets, write_bytes
-    from smpca_cli.methods.outliers import CUTOFF, DISTANCES
+    from smpca_cli.methods.outliers import CUTOFF, SCORES
     from smpca_cli.models.model_file import load_model
+    from smpca_cli.reports.model_page import model_page, outlier_tiles
     from smpca_cli.workflows.inspection import rank_outliers, summary
 
-    kind, plots, ranking = plot and o.plot_kind(plot), [plot] if plot else [], None
-    if images is None:
+    kind, extras, ranking = plot and o.plot_kind(plot), [path for path in (plot, report) if path], None
+    flagged_tiles: list[str] = []
+    if not images:
         fitted = load_model(model)[0]
-        check_targets(plots, [model], force)
+        check_targets(extras, [model], force)
     else:
         with machine.session() as session:
             output = Writing(force=force).output(None)
-            job = make_job(session, images, loading, output=output, extras=plots, model_path=model)
+            job = make_job(session, images, loading, output=output, extras=extras, model_path=model)
             fitted, dataset = job.with_model(needs_cores=True)
             job.check([], dataset)
             ranking = rank_outliers(session, dataset, fitted)
+            flagged_tiles = outlier_tiles(dataset, ranking) if report else []
     if plot and kind:
         from smpca_cli.reports.plots import model_figure
 
         write_bytes(plot, model_figure(fitted.method, fitted.subspace, ranking, kind))
 
     facts = summary(fitted)
+    if report:
+        command = shlex.join(["smpca", *sys.argv[1:]])
+        write_bytes(report, model_page(fitted, readable(facts), ranking, flagged_tiles, command))
     if ranking is None:
         if not print_for_scripts(printing, facts, [facts], [key for key in facts if key != "objective"]):
             print_facts(readable(facts))
         return
-    records, columns = ranking.records(), ["path", "score", "outlier", *DISTANCES]
+    records, columns = ranking.records(), ["path", "score", "outlier", *SCORES]
     if not print_for_scripts(printing, facts | {"cutoff": CUTOFF, "images": records}, records, columns):
         flagged = sum(record["outlier"] for record in records)
         print_facts(readable(facts))
         say("")
         print_table("Most outlying first", records[: max(flagged, SHOWN_OUTLIERS)], columns)
         say(f"{flagged} of {len(records)} score above the cut-off of {CUTOFF:g} robust standard deviations.")
+        if local := sum(record["local"] > CUTOFF for record in records):
+            say(f"{local} have one place that fits badly (Local), as under a cover. `smpca repair` can fill that.")
         say("--csv and --json list every image.")

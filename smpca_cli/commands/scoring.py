@@ -13,12 +13,12 @@ from smpca_cli.commands.repairing import MasksOut
 from smpca_cli.errors import UsageError
 from smpca_cli.records.strength import strength_of
 
+_FOLDERS_HELP = "The clean images. Of exactly two, the second is scored against the first."
 _METHODS_HELP = "A list of smpca (default), mpca, rompca, tpca-lp, patch, repair."
 
 
 def evaluate(
-    clean: Annotated[Path, Argument(metavar="CLEAN", help="The clean images.")],
-    candidate: Annotated[Path | None, Argument(metavar="CANDIDATE", help="Images to score instead.")] = None,
+    folders: Annotated[list[Path], Argument(metavar="CLEAN", help=_FOLDERS_HELP)],
     *,
     method: Annotated[str | None, o.method_option(_METHODS_HELP)] = None,
     model: Annotated[Path | None, option(o.METHOD, "Score this saved model instead of fitting.")] = None,
@@ -44,9 +44,13 @@ def evaluate(
     from smpca_cli.workflows.compare import compare
     from smpca_cli.workflows.evaluate import evaluate_methods, evaluate_model
 
+    clean, candidate = (folders[:1], folders[1]) if len(folders) == 2 else (folders, None)
     fits = method is not None or fitting != Fitting()
     if candidate and (fits or model or plain or output or noise.contamination()):
-        raise UsageError("Two folders are only compared. Leave out the method, noise and -o options, or a folder.")
+        raise UsageError(
+            "Two folders are only compared. Leave out the method, noise and -o options, or a folder; "
+            "to fit on both, give the folder that holds them, with --exclude for the rest."
+        )
     if model and fits:
         raise UsageError("--model is fitted already. Leave out --method, --rank, --tau, --p, --tol and --max-iter.")
     methods = parse_choices("--method", "smpca" if method is None else method, (*METHODS, "repair"))

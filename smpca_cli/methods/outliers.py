@@ -18,6 +18,7 @@ LARGEST_CORE = 1024
 RANK, PATTERN_RANK = 12, 6
 COMPONENTS, COMMON_COMPONENTS = 10, 4
 DISTANCES = ("inside", "outside", "pattern")
+SCORES = (*DISTANCES, "local")
 
 
 def _leading(subspace: Subspace, most: int) -> Subspace:

@@ -63,7 +63,7 @@ def _draw_center(plot: Any, center: Array) -> None:
 
 
 def _draw_outliers(plot: Any, ranking: Ranking) -> None:
-    inside, outside = np.maximum(ranking.scores[:, 0], ranking.scores[:, 2]), ranking.scores[:, 1]
+    inside, outside = ranking.scores[:, [0, 2]].max(axis=1), ranking.scores[:, [1, 3]].max(axis=1)
     largest = ranking.scores.max(axis=1)
     plot.scatter(inside, outside, s=12, c=np.where(largest > CUTOFF, "tab:red", "tab:blue"), rasterized=True)
     named = np.argsort(-largest)[: min(5, int((largest > CUTOFF).sum()))]
@@ -74,7 +74,7 @@ def _draw_outliers(plot: Any, ranking: Ranking) -> None:
     plot.axvline(CUTOFF, color="0.3", linestyle="--")
     plot.axhline(CUTOFF, color="0.3", linestyle="--")
     plot.margins(0.12)
-    plot.set(title="Outlier map", xlabel="Score inside the subspace", ylabel="Score outside")
+    plot.set(title="Outlier map", xlabel="Score inside the subspace", ylabel="Score outside, or local")
 
 
 def model_figure(name: str, subspace: Subspace, ranking: Ranking | None, kind: str) -> bytes:

@@ -25,7 +25,8 @@ def _write_mask(folder: str, dataset: Dataset, noise: Contamination, item: Item)
 
 
 def contaminate(job: Job, masks_out: Path | None = None) -> Outcome:
-    assert job.output.path is not None and job.noise is not None
+    output = job.output.path
+    assert output is not None and job.noise is not None
     if masks_out and job.noise.kind == "shot":
         raise UsageError("Shot noise is in every pixel, so it has no mask. Leave out --masks-out.")
     noise = replace(job.noise, blank=nan)  # whole numbers store that as black
@@ -33,7 +34,7 @@ def contaminate(job: Job, masks_out: Path | None = None) -> Outcome:
     dataset = job.load(Use(promotes=True))
     if masks_out and not is_image(dataset.shape_of(dataset.items[0])):
         raise UsageError(f"The samples of {dataset.label} are not gray or colour images. Leave out --masks-out.")
-    destination = plan_destination(job.session, dataset, job.output.path, job.output)
+    destination = plan_destination(job.session, dataset, output, job.output)
     with_masks_out(job, dataset, masks_out).check(targets(destination, dataset), dataset)
     if noise.kind == "missing" and not masks_out and any(map(destination.peak_of, dataset.items)):
         job.session.feedback.note("Whole numbers hold no NaN, so missing pixels are black. --masks-out marks them.")

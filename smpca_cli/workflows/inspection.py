@@ -6,10 +6,12 @@ from math import prod
 import numpy as np
 
 from smpca_cli.algebra.samples import spread_out
+from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.errors import SmpcaError
 from smpca_cli.machine.session import Session
-from smpca_cli.methods.outliers import FEWEST_SAMPLES, Typical, pattern_of, robust_scores
+from smpca_cli.methods.misfits import Layout, thumbnail_of
+from smpca_cli.methods.outliers import DISTANCES, FEWEST_SAMPLES, Typical, pattern_of, robust_scores
 from smpca_cli.models.model import Model
 from smpca_cli.records.outcome import Record
 from smpca_cli.records.ranking import Ranking
@@ -42,6 +44,11 @@ def summary(model: Model) -> Record:
     return record
 
 
+def _measured(typical: Typical, layout: Layout, sample: Array) -> tuple[float, ...]:
+    """The distances, the local score, and its box."""
+    return *typical.distances(sample), *layout.worst_misfit(typical.subspace, sample)
+
+
 def rank_outliers(session: Session, dataset: Dataset, model: Model) -> Ranking:
     if len(dataset) < FEWEST_SAMPLES:
         raise SmpcaError(
@@ -51,6 +58,11 @@ def rank_outliers(session: Session, dataset: Dataset, model: Model) -> Ranking:
     chosen = spread_out(len(dataset), MOST_TYPICAL)
     patterns = dataset.map(session.runner, partial(pattern_of, model.subspace), chosen)
     typical = Typical.fit(model.subspace, np.array(list(patterns)))
-    distances = dataset.map(session.runner, typical.distances, range(len(dataset)))
+    layout = Layout.fit(np.array(list(dataset.map(session.runner, partial(thumbnail_of, model.subspace), chosen))))
+    distances = dataset.map(session.runner, partial(_measured, typical, layout), range(len(dataset)))
     measured = np.array(list(session.feedback.track(distances, "Measuring", len(dataset))))
-    return Ranking([item.name for item in dataset.items], robust_scores(measured))
+    return Ranking(
+        [item.name for item in dataset.items],
+        np.column_stack([robust_scores(measured[:, : len(DISTANCES)]), measured[:, len(DISTANCES)]]),
+        measured[:, len(DISTANCES) + 1 :].astype(int),
+    )

@@ -48,7 +48,7 @@ def _scale_of_misses(expected: Array) -> Array:
 
 
 def relative_misses(picture: Array, guess: Array) -> Array:
-    """(height, width): the misses of the guess, over what its brightness and slopes and the picture's other misses say."""
+    """(height, width): the guess's misses, over those that its brightness, its slopes and its other misses foretell."""
     misses = np.abs((picture - guess).mean(axis=0))
     scale = _scale_of_misses(guess.mean(axis=0))
     return (misses + FAINT) / (scale * _typical(misses / scale) + FAINT)

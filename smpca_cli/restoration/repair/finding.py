@@ -96,7 +96,7 @@ class Case:
     def judge(self, cues: Array, of_pixels: Judge, of_areas: Judge) -> None:
         chance = of_pixels.chances(cues)
         labels, evidence = areas_of(cues, chance)
-        beliefs = np.append(np.float32(0), of_areas.chances(evidence) if evidence.size else np.float32([]))[labels]
+        beliefs = np.array([0, *(of_areas.chances(evidence) if evidence.size else ())], np.float32)[labels]
         # An area in doubt keeps a part of its chance, so that the next round can still take it up.
         self.chance = chance * np.where(labels, np.sqrt(beliefs), 1)
         self.best_beliefs += (float(beliefs.max()),)

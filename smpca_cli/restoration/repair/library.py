@@ -75,7 +75,7 @@ def _framed(cells: Array, box: Box) -> Array:
     for span, size in zip(box, cells.shape[-2:], strict=True):
         inside.append(slice(max(span.start - SHIFT, 0), span.stop + SHIFT))
         lacking.append((max(SHIFT - span.start, 0), max(span.stop + SHIFT - size, 0)))
-    return np.pad(cells[..., *inside], lacking, "edge")
+    return np.pad(cells[..., inside[0], inside[1]], np.array(lacking), "edge")
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def grown(area: Array, steps: int = 1) -> Array:
 
 def thinness(hole: Array) -> float:
     """The share of a hole's cells that lie within THIN pixels of a known one."""
-    return np.count_nonzero(hole & grown(~hole, THIN)) / max(np.count_nonzero(hole), 1)
+    return float(grown(~hole, THIN)[hole].mean()) if hole.any() else 0.0
 
 
 def block_sums(cells: Array, side: int) -> Array:

@@ -1,0 +1,109 @@
+"""How badly the worst place of a sample fits the same place of the others, such as under sunglasses or a scarf.
+
+Each place is judged on its own, so covers may be in half the samples, if they are in a minority at any one place.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.methods.outliers import CUTOFF
+from smpca_cli.methods.rompca import MAD_TO_SIGMA
+from smpca_cli.methods.subspace import Subspace
+
+GRID, WINDOW = 12, 3  # a thumbnail's side, and that of a place in it
+DARK = 0.1  # of the range, added before the logarithm so that noise in shadows is not blown up
+STEADIEST = 0.7  # no place counts as varying less than this share of the median place
+LEAST_SPREAD = 0.01  # in the logarithm, so that rounding makes no outliers among near copies
+OWN_SHARE = 0.25  # the power with which a sample's misfit everywhere excuses that at one place
+# The worst of a hundred places in a clean face is often 3 or 4 deviations out. So many make a score of CUTOFF.
+AT_CUTOFF = 5.5
+
+
+def _edges(size: int) -> Array:
+    return np.linspace(0, size, min(GRID, size) + 1).astype(int)
+
+
+def _plane(sample: Array) -> Array:
+    return sample.reshape(-1, *np.atleast_2d(sample).shape[-2:]).mean(axis=0)
+
+
+def thumbnail_of(subspace: Subspace, sample: Array) -> Array:
+    """Means over at most GRID x GRID parts of the last two axes. NaN counts as the centre."""
+    plane = _plane(np.where(np.isnan(sample), subspace.center, sample))
+    for axis in (0, 1):
+        parts = pairwise(_edges(plane.shape[axis]))
+        plane = np.stack([plane.take(range(*ends), axis).mean(axis) for ends in parts], axis)
+    return plane.astype(np.float64)
+
+
+def _spread(values: Array, least: float) -> Array:
+    """Of (sample, ...) values around 0."""
+    spread = MAD_TO_SIGMA * np.median(np.abs(values), axis=0)
+    return np.maximum(spread, max(STEADIEST * float(np.median(spread)), least))
+
+
+def _logarithm(thumbnails: Array, black: float, white: float) -> Array:
+    return np.log(np.maximum(thumbnails - black, 0) / (white - black or 1) + DARK)
+
+
+def _unlit(cells: Array, center: Array, spread: Array) -> Array:
+    """(sample, row, column) less the centre, and less the exposure, side light and contrast that fit most of it."""
+    across = np.broadcast_to(np.linspace(-1, 1, center.shape[1]), center.shape)
+    lights = np.stack([np.ones_like(center), across, center], axis=-1).reshape(-1, 3)
+    offsets = (cells - center).reshape(len(cells), -1)
+    weights = np.ones_like(offsets)
+    for _ in range(8):
+        weighted = lights.T * weights[:, None]
+        amounts = np.linalg.solve(weighted @ lights + 1e-6 * np.eye(3), weighted @ offsets[..., None])
+        left = offsets - amounts[..., 0] @ lights.T
+        weights = (1 + (left / spread.ravel()) ** 2) ** -2 / spread.ravel() ** 2
+    return left.reshape(cells.shape)
+
+
+def _windows(cells: Array) -> Array:
+    return sliding_window_view(cells, [min(WINDOW, side) for side in cells.shape[1:]], (1, 2)).mean(axis=(3, 4))  # type: ignore[call-overload]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The usual thumbnail in logarithms, and how much each of its cells and each window on it varies."""
+
+    black: float
+    white: float
+    center: Array
+    spread: Array
+    window_center: Array
+    window_spread: Array
+
+    @classmethod
+    def fit(cls, thumbnails: Array) -> "Layout":
+        """From (sample, row, column)."""
+        black, white = np.quantile(thumbnails, [0.002, 0.998]).tolist()
+        black = 0.0 if 0 <= black < white / 2 else black  # light multiplies, so a true black is the best origin
+        cells = _logarithm(thumbnails, black, white)
+        center = np.median(cells, axis=0)
+        spread = np.full_like(center, max(float((cells - center).std()), LEAST_SPREAD))
+        for _ in range(3):
+            left = _unlit(cells, center, spread)
+            shift = np.median(left, axis=0)
+            center, spread = center + shift, _spread(left - shift, LEAST_SPREAD)
+        windows = _windows(_unlit(cells, center, spread) / spread)
+        middle = np.median(windows, axis=0)
+        return cls(black, white, center, spread, middle, _spread(windows - middle, 1 / WINDOW))
+
+    def worst_misfit(self, subspace: Subspace, sample: Array) -> tuple[float, int, int, int, int]:
+        """The score, on which CUTOFF flags a sample; then the top, left, bottom and right of the place, in cells."""
+        cells = _logarithm(thumbnail_of(subspace, sample), self.black, self.white)
+        deviations = _unlit(cells[None], self.center, self.spread) / self.spread
+        misfits = np.abs(_windows(deviations)[0] - self.window_center) / self.window_spread
+        excuse = max(MAD_TO_SIGMA * float(np.median(np.abs(deviations))), 1) ** OWN_SHARE
+        worst = np.unravel_index(misfits.argmax(), misfits.shape)
+        (top, bottom), (left, right) = (
+            _edges(size)[start : start + WINDOW + 1][[0, -1]]
+            for size, start in zip(np.atleast_2d(sample).shape[-2:], worst, strict=True)
+        )
+        return float(misfits.max()) / excuse * CUTOFF / AT_CUTOFF, top, left, bottom, right

@@ -1,0 +1,34 @@
+"""Captioned pictures side by side on a page, with areas outlined."""
+
+from collections.abc import Iterable
+
+from PIL import Image
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.reports.markup import image, text
+from smpca_cli.reports.sheets import encoded, shown
+from smpca_cli.restoration.repair.smoothing import block_sums, enlarged, grown
+
+SMALLEST = 240  # pixels on the longer side; a smaller picture is enlarged, so that the line hides little of it
+OUTLINE = (255, 0, 200)  # a colour that pictures seldom have
+
+
+def outlined(planes: Array, area: Array | None, low: float, high: float, *, longest: int) -> Image.Image:
+    """(channel, height, width) in at most `longest` pixels a side, with a line around the boolean `area`."""
+    side = max(planes.shape[-2:])
+    step, zoom = -(-side // longest), max(1, SMALLEST // side)
+    pixels = shown(planes[..., ::step, ::step], low, high).repeat(zoom, axis=0).repeat(zoom, axis=1)
+    if area is not None:
+        # Any cell of a square counts, so that a scratch survives the reduction.
+        area = enlarged(block_sums(area, step) > 0, zoom, pixels.shape)
+        pixels[grown(area, 2) & ~area] = OUTLINE
+    return Image.fromarray(pixels)
+
+
+def tile(picture: Image.Image, caption: str) -> str:
+    data = encoded(picture, "webp", quality=90)
+    return f"<figure>{image(data, 'webp', caption)}<figcaption>{text(caption)}</figcaption></figure>"
+
+
+def strip(tiles: Iterable[str]) -> str:
+    return f'<div class="strip">{"".join(tiles)}</div>'

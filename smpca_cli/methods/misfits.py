@@ -65,7 +65,7 @@ def _unlit(cells: Array, center: Array, spread: Array) -> Array:
 
 
 def _windows(cells: Array) -> Array:
-    return sliding_window_view(cells, [min(WINDOW, side) for side in cells.shape[1:]], (1, 2)).mean(axis=(3, 4))  # type: ignore[call-overload]
+    return sliding_window_view(cells, [min(WINDOW, side) for side in cells.shape[1:]], (1, 2)).mean(axis=(3, 4))
 
 
 @dataclass(frozen=True)

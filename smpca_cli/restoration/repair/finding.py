@@ -27,7 +27,7 @@ FREE_RIDGE = 0.001  # of a blend that explains all that it can
 SUSPECT, FRINGE = 0.25, 0.03  # the chance of a pixel in an area, and of one beside those that joins it
 # A picture is touched only if its likeliest area had this chance in the mean of the rounds, as a later round alone can
 # talk itself into a cover. Then every area that is believed is filled.
-CONVINCED, BELIEVED = 0.87, 0.5
+CONVINCED, BELIEVED = 0.85, 0.5
 BROAD, GAP = 3, 3  # pixels: half the width of a broad part, and of a gap in it
 SETTLED = 0.03  # a cover of which a round changes a smaller share needs no further one
 AT_ONCE = 1024  # pixels, so that a network's work stays in the processor's cache

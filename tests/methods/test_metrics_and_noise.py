@@ -50,3 +50,33 @@ def test_noise_is_seeded_and_clipped_only_within_the_unit_range(portraits):
     assert np.array_equal(noisy[..., :5], contaminate(portraits[..., :5], seed=1))
     assert not np.array_equal(noisy, contaminate(portraits, seed=2))
     assert contaminate(portraits * 2).min() < 0
+
+
+@pytest.mark.parametrize(("per", "middle"), [("cell", 0.22151118516921997), ("image", 0.4721511173993349)])
+def test_a_seed_gives_the_noise_that_it_always_gave(per, middle):
+    noisy = contaminate(np.full((2, 2, 3), 0.5), seed=3, per=per, sample_axis=0)
+    assert noisy.ravel()[[0, 5, 11]].tolist() == [0.5779760181903839, middle, 0.3951696828007698]
+
+
+def test_each_kind_has_the_amount_that_was_asked_for():
+    def spoilt(kind, amount):
+        return contaminate(np.full((200, 160, 3), 0.4), kind=kind, amount=amount, sample_axis=None)
+
+    assert [(spoilt("salt-pepper", 0.2) == end).mean() for end in (0, 1)] == pytest.approx([0.1, 0.1], abs=0.005)
+    assert np.histogram(spoilt("impulse", 0.3), [0, 0.25, 0.5, 0.75, 1])[0] / 96000 == pytest.approx(
+        [0.075, 0.775, 0.075, 0.075], abs=0.005
+    )
+    assert (spoilt("shot", 50).mean(), spoilt("shot", 50).var()) == pytest.approx((0.4, 0.4 / 50), rel=0.02)
+    assert np.isnan(spoilt("missing", 0.7)).all(axis=2).mean() == pytest.approx(0.7, abs=0.01)
+    for amount, sides in ((0.2, [80, 80]), (0.9, [180, 160])):
+        covered = (spoilt("block", amount) != 0.4).any(axis=2)
+        assert [covered.any(axis=axis).sum() for axis in (1, 0)] == sides
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"kind": "fog"}, {"kind": "block", "amount": 2}, {"kind": "shot", "amount": 0}, {"kind": "block", "sigma": 0.2}],
+)
+def test_options_that_a_kind_cannot_take_are_refused(options):
+    with pytest.raises(SmpcaError):
+        contaminate(np.zeros((4, 4, 2)), **options)

@@ -64,3 +64,44 @@ def test_a_report_needs_no_reference(smpca, faces):
     smpca("fit", faces, "-o", "m.npz")
     smpca("reconstruct", "m.npz", faces, "-o", "out", "--report", "r.html")
     assert "Most changed" in Path("r.html").read_text()
+
+
+def test_a_cover_is_flagged_and_located_even_if_two_in_five_have_one(smpca, tmp_path, portraits):
+    faces = np.round(np.moveaxis(portraits, -1, 0) * 255).astype(np.uint8)
+    faces[:12, 24:44, 20:76] //= 8
+    faces[12:24, 60:84, 30:66] //= 8
+    write_images(tmp_path / "in", faces)
+    smpca("fit", "in", "-o", "m.npz", "--plain")
+    images = smpca("inspect", "m.npz", "in", "--json", "--report", "r.html").json()["images"]
+    local = {int(Path(image["path"]).stem): image["local_box"] for image in images if image["local"] > 3}
+    assert len(local.keys() & range(24)) >= 22
+    assert len(local.keys() - range(24)) <= 3
+    assert all((box[0] + box[2] < 96) == (number < 12) for number, box in local.items() if number < 24)
+    page = Path("r.html").read_text()
+    assert page.count(".png: ") == 2 * sum(image["outlier"] for image in images)  # a caption, and its alternative text
+    assert all(caption in page for caption in ("Centre", "Loadings 1, 1, 1"))
+    assert "Already there" in smpca("inspect", "m.npz", "--report", "r.html", status=1).err
+
+
+def test_most_sunglasses_and_scarves_are_flagged(smpca, shared_data):
+    smpca("fit", shared_data / "ar", "-o", "m.npz", "--plain")
+    images = smpca("inspect", "m.npz", shared_data / "ar", "--json").json()["images"]
+    shots = [int(Path(image["path"]).stem) for image in images if image["outlier"]]
+    plain, sunglasses, scarves = np.histogram(shots, [1, 8, 11, 14])[0]
+    assert (plain <= 7, sunglasses >= 27, scarves >= 24) == (True, True, True)
+
+
+@pytest.mark.parametrize("shape", [(9,), (9, 7), (9, 7, 4), (5, 4, 3, 2)])
+def test_the_model_page_takes_samples_of_any_order(smpca, shape):
+    samples = np.random.default_rng(0).normal(size=(*shape, 30))
+    samples[..., 7] *= 20
+    np.save("x.npy", samples)
+    smpca("fit", "x.npy", "-o", "m.npz", "--plain")
+    smpca("inspect", "m.npz", "x.npy", "--report", "r.html")
+    assert "<figcaption>7: " in Path("r.html").read_text()
+
+
+def test_the_model_page_shows_a_patch_model(smpca, faces):
+    smpca("fit", faces, "-o", "m.npz", "--method", "patch")
+    smpca("inspect", "m.npz", "--report", "r.html")
+    assert Path("r.html").read_text().count("<figcaption>Loadings") == 15

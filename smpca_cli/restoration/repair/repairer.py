@@ -15,11 +15,13 @@ from smpca_cli.restoration.repair.alignment import are_aligned
 from smpca_cli.restoration.repair.filling import fill_holes, improve, shown_to_help
 from smpca_cli.restoration.repair.finding import Finder, find_covers
 from smpca_cli.restoration.repair.library import Library, Source, room_for
-from smpca_cli.restoration.repair.smoothing import enlarged, grown
+from smpca_cli.restoration.repair.polishing import noise_between
+from smpca_cli.restoration.repair.smoothing import block_sums, enlarged, grown
 from smpca_cli.restoration.restorer import Restorer
 
 FEWEST_TO_FIND = 5  # pictures, examples included: with fewer, no majority says which one is covered
 SMALLEST_SIDE = 8  # pixels; the cues of a cover need room
+BLOCK, FEWEST_WHOLE_BLOCKS = 8, 0.2  # noise is measured in such blocks; this share of the known ones must be whole
 CHECKED = 12  # pictures whose alignment stands for all
 
 
@@ -69,9 +71,16 @@ class Repairer:
         return result, noise
 
     def _denoised(self, planes: Array, unknown: Array, runner: Runner, bounded: bool) -> tuple[Array, NoiseEstimate]:
-        # The filter's patches reach into the holes, so those get a first fill.
-        rough = planes if unknown.all() else fill_holes(planes, unknown, runner, library=None, own=None, rough=True)
-        cleaned, noise = Restorer(None).restore(rough, runner, self.strength, unknown if unknown.any() else None)
+        whole, hidden = planes, unknown if unknown.any() else None
+        if hidden is not None and not unknown.all():
+            # The filter's patches reach into the holes, so those get a first fill.
+            scattered = (block_sums(unknown, BLOCK) == 0).mean() < FEWEST_WHOLE_BLOCKS * (~unknown).mean()
+            whole = fill_holes(planes, unknown, runner, library=None, own=None, rough=not scattered)
+            if scattered:  # too few blocks are whole to measure on, so the fill gets as much noise as the rest
+                draws = np.random.default_rng(0).standard_normal((len(planes), np.count_nonzero(unknown)))
+                whole[:, unknown] += noise_between(planes, unknown) * draws
+                whole, hidden = whole.clip(0, 1) if bounded else whole, None
+        cleaned, noise = Restorer(None).restore(whole, runner, self.strength, hidden)
         np.copyto(cleaned := cleaned.clip(0, 1) if bounded else cleaned, planes, where=unknown)
         return cleaned, noise
 

@@ -14,7 +14,8 @@ from smpca_cli.records.treatment import Treatment
 Record = dict[str, Any]
 SCORES = ("arpe", "psnr", "ssim")
 NOISE = ("sigma", "outlier_share", "outlier_scale", "correlation_length", "colour_share", "growth")
-ESTIMATE = (*NOISE, "stripes", "trust", "measured_sigma", "unmeasured_share", "changed")  # of one picture
+KINDS = ("stripes", "sigma_low", "sigma_high", "variation", "stuck_share")  # what else tells one noise from another
+ESTIMATE = (*NOISE, *KINDS, "trust", "measured_sigma", "unmeasured_share", "changed")  # of one picture
 # What is measured of one row on one sample; NaN where it does not apply.
 MEASURES = np.dtype(
     [

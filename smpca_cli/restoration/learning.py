@@ -7,18 +7,23 @@ from math import prod
 
 import numpy as np
 
-from smpca_cli.algebra.runners import INLINE, Runner
+from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.samples import split, spread_out
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.methods.subspace import Subspace
 from smpca_cli.restoration.filters import patch_fit
-from smpca_cli.restoration.filters.learned import Filter
-from smpca_cli.restoration.filters.whole import fit_whole
+from smpca_cli.restoration.filters.learned import GrayThroughColour
+from smpca_cli.restoration.filters.patches import PatchFilter
+from smpca_cli.restoration.filters.whole import WholeFilter, fit_whole
+from smpca_cli.restoration.noise.description import white_noise
 from smpca_cli.restoration.noise.level import Level, level_of
-from smpca_cli.restoration.noise.values import Range, range_of
+from smpca_cli.restoration.noise.stabiliser import Stabiliser
+from smpca_cli.restoration.noise.values import Range
+from smpca_cli.restoration.outlier_removal import FEW, remove_outliers
+from smpca_cli.restoration.plan import Plan, even_variance, surveyed, take_outliers
 from smpca_cli.restoration.planes import Tile, tiles
-from smpca_cli.restoration.preparing import Work, distinct_planes, start_work
 from smpca_cli.restoration.restorer import Restorer
+from smpca_cli.restoration.work import Work, start_work
 
 TRAINING_CELLS = 5_000_000  # 100 colour faces of 128 x 128
 BYTES_A_CELL = 32  # of the memory budget: up to three float32 copies, in under half of it
@@ -35,6 +40,7 @@ class Pictures:
     runner: Runner  # a local one
     memory: int | None = None
     at_once: int = 1  # how many whole pictures the memory holds
+    hidden: Callable[[int], Array | None] = lambda _: None  # the (height, width) pixels without data
 
     @property
     def channels(self) -> int:
@@ -49,15 +55,33 @@ class Pictures:
 
 @dataclass(frozen=True)
 class _Example:
-    planes: Array  # a pseudo-image, with the filter's number of channels
+    planes: Array  # evened, with the filter's number of channels
     level: Level
 
 
-def _example(channels: int, rough: Filter | None, whole: bool, work: Work) -> _Example:
-    if work.spikes:
+def _planned(work: Work, stabilise: bool) -> tuple[Work, Plan]:
+    """Learning needs no spectrum, so the plan has only the outliers and, to `stabilise`, the variance."""
+    nothing = white_noise(0, len(work.planes))
+    if min(work.planes.shape[1:]) < 8 or work.bounds[0] == work.bounds[1]:
+        return work, Plan(work.range, nothing, nothing)
+    outliers = take_outliers(work, sample := surveyed(work))
+    stabiliser = even_variance(sample, work.planes.shape)[0] if stabilise and not outliers else Stabiliser()
+    return work, Plan(work.range, nothing, nothing, outliers, stabiliser=stabiliser)
+
+
+def _is_tamed(planned: tuple[Work, Plan]) -> bool:
+    outliers = planned[1].outliers
+    return outliers is not None and outliers.among_noise and outliers.share >= FEW
+
+
+def _example(channels: int, rough: WholeFilter | PatchFilter | None, planned: tuple[Work, Plan]) -> _Example:
+    work, plan = planned
+    if plan.outliers or not plan.stabiliser.is_identity:
         work = replace(work, planes=work.planes.copy())
-        work.tame(rough and work.suited(rough, channels), INLINE, rounds=int(rough is not None), whole=whole)
-    level = level_of(work.planes, work.unmeasured)
+    if plan.outliers:
+        filter_ = rough and (GrayThroughColour(rough) if len(work.planes) < channels else rough)
+        remove_outliers(work, plan.outliers, filter_=filter_, quick=True, in_one_piece=True)
+    level = level_of(plan.stabiliser.forward(work.planes), work.unmeasured)
     if len(work.planes) == channels:
         return _Example(work.planes, level)
     return _Example(np.repeat(work.planes, channels, axis=0), replace(level, variance=channels * level.variance))
@@ -74,8 +98,8 @@ def _quieter(examples: Sequence[_Example]) -> tuple[list[Array], float]:
     return planes, max(float(np.average(variances[quiet], weights=[image.size for image in planes])), 1e-10)
 
 
-def _usual_range(samples: Sequence[Array]) -> Range:
-    ranges = [range_of(distinct_planes(sample)) for sample in samples[:64]]
+def _usual_range(samples: Sequence[tuple[Array, Array | None]]) -> Range:
+    ranges = [start_work(sample, hidden=hidden).range for sample, hidden in samples[:64]]
     middle = sorted(ranges, key=lambda values: values.unit)[(len(ranges) - 1) // 2]
     return Range(middle.offset, middle.unit)
 
@@ -84,16 +108,21 @@ def fit_whole_restorer(pictures: Pictures, ranks: Shape | None = None) -> Restor
     """Learn the whole-image restorer. `ranks`, one a mode of the samples, confine it."""
     runner, channels = pictures.runner, pictures.channels
     most = int(np.clip(pictures.training_cells // prod(pictures.shapes[0]), 4, WHOLE_IMAGES))
-    samples = list(runner.map(pictures.read, list(spread_out(len(pictures.shapes), most))))
+    samples = list(
+        runner.map(
+            lambda index: (pictures.read(index), pictures.hidden(index)), list(spread_out(len(pictures.shapes), most))
+        )
+    )
     usual = _usual_range(samples)
-    works = list(runner.map(lambda sample: start_work(distinct_planes(sample), None, usual), samples))
+    works = list(runner.map(lambda sample: start_work(sample[0], hidden=sample[1], usual=usual), samples))
     works = [work for work in works if (work.range.offset, work.range.unit) == (usual.offset, usual.unit)] or works
     del samples
+    planned = list(runner.map(partial(_planned, stabilise=False), works))
     ranks = ranks and (*ranks, 1)[:3]
     filter_ = None
-    rough = [[works[index] for index in spread_out(len(works), 16)]] if any(work.is_dense for work in works) else []
-    for subset in (*rough, works):
-        planes, variance = _quieter(list(runner.map(partial(_example, channels, filter_, True), subset)))
+    rough = [[planned[index] for index in spread_out(len(works), 16)]] if any(map(_is_tamed, planned)) else []
+    for subset in (*rough, planned):
+        planes, variance = _quieter(list(runner.map(partial(_example, channels, filter_), subset)))
         filter_ = fit_whole(np.stack(planes), variance, ranks, runner)
     assert filter_ is not None
     return Restorer(replace(filter_, confined=ranks is not None), usual.offset, usual.unit, quick=True)
@@ -120,11 +149,10 @@ def _training_tiles(sizes: Sequence[Shape], channels: int, room: int) -> list[tu
     return sorted(chosen.items())
 
 
-def _read_tiles(read: Callable[[int], Array], chosen: tuple[int, list[Tile]]) -> list[tuple[Array, Range, Level]]:
-    planes = distinct_planes(read(chosen[0]))
-    values = range_of(planes)
-    cut = [planes[:, rows, columns].copy() for rows, columns in chosen[1]]
-    return [(tile, values, level_of(values.normalised(tile), None)) for tile in cut]
+def _read_tiles(pictures: Pictures, chosen: tuple[int, list[Tile]]) -> list[tuple[Work, Level]]:
+    whole = start_work(pictures.read(chosen[0]), hidden=pictures.hidden(chosen[0]))
+    cut = [whole.part(lambda cells, tile=tile: cells[(..., *tile)].copy()) for tile in chosen[1]]  # type: ignore[misc]
+    return [(work, level_of(work.planes, work.unmeasured)) for work in cut]
 
 
 def fit_patch_restorer(pictures: Pictures, to_keep: bool = True) -> tuple[Restorer, Subspace | None]:
@@ -138,20 +166,20 @@ def fit_patch_restorer(pictures: Pictures, to_keep: bool = True) -> tuple[Restor
     waves = (
         chosen[span.start : span.stop] for span in split(range(len(chosen)), pictures.at_once if large else len(chosen))
     )
-    cut = [tile for wave in waves for found in runner.map(partial(_read_tiles, pictures.read), wave) for tile in found]
+    cut = [tile for wave in waves for found in runner.map(partial(_read_tiles, pictures), wave) for tile in found]
     # A few files in other units must not change what the rest gets.
-    ordinary = [(tile, values, level) for tile, values, level in cut if values.is_unchanged]
+    ordinary = [(work, level) for work, level in cut if work.range.is_unchanged]
     cut = ordinary if 2 * len(ordinary) >= len(cut) else cut
     if not to_keep and not any(level.is_plain for *_, level in cut):
         return Restorer(None), None
-    works = list(runner.map(lambda tile: start_work(tile[0], None, tile[1], insist=True), cut))
+    works = list(runner.map(lambda tile: _planned(tile[0], stabilise=True), cut))
     del cut, ordinary
     rough = None
-    if any(work.is_dense for work in works):
-        few = [works[index] for index in spread_out(len(works), max(4, 800_000 // works[0].planes.size))]
-        examples = list(runner.map(partial(_example, channels, None, False), few))
+    if any(map(_is_tamed, works)):
+        few = [works[index] for index in spread_out(len(works), max(4, 800_000 // works[0][0].planes.size))]
+        examples = list(runner.map(partial(_example, channels, None), few))
         rough, _ = patch_fit.fit_patches(*_quieter(examples), patch_fit.ROUGH, runner)
-    examples = list(runner.map(partial(_example, channels, rough, False), works))
+    examples = list(runner.map(partial(_example, channels, rough), works))
     del works
     filter_, subspace = patch_fit.fit_patches(*_quieter(examples), patch_fit.FULL, runner)
     return Restorer(filter_), subspace

@@ -34,13 +34,19 @@ def halved(planes: Array) -> Array:
     return half
 
 
-def survey(cells: Array) -> Array:
+def surveyed_lines(size: int, band: int | None = None) -> Array:
+    """Along an axis of this size, all pixels; or those of a few evenly spread bands, if they are fewer."""
+    band = band or SURVEY_BAND
+    if size <= band * SURVEY_BANDS:
+        return np.arange(size)
+    starts = ((np.arange(SURVEY_BANDS) + 0.5) * size / SURVEY_BANDS - band / 2).astype(int) // 16 * 16
+    return np.add.outer(starts, np.arange(band)).ravel()
+
+
+def survey(cells: Array, band: int | None = None) -> Array:
     """A copy of a small picture; of a large one, evenly spread squares side by side."""
-    for axis in (-2, -1):
-        if (size := cells.shape[axis]) > SURVEY_BAND * SURVEY_BANDS:
-            starts = ((np.arange(SURVEY_BANDS) + 0.5) * size / SURVEY_BANDS - SURVEY_BAND / 2).astype(int) // 16 * 16
-            cells = cells.take(np.add.outer(starts, np.arange(SURVEY_BAND)).ravel(), axis=axis)
-    return cells.copy()
+    rows, columns = (surveyed_lines(size, band) for size in cells.shape[-2:])
+    return cells.take(rows, axis=-2).take(columns, axis=-1)
 
 
 def _cuts(size: int) -> list[slice]:

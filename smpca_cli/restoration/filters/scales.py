@@ -11,13 +11,16 @@ from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.filters.groups import Canvas, GroupNoise
 from smpca_cli.restoration.filters.learned import OPINION, Filter
+from smpca_cli.restoration.noise.blocks import blocks_of, quantiles
 from smpca_cli.restoration.noise.description import BRIGHTNESS, COLOUR, Noise
 from smpca_cli.restoration.noise.spectrum import RINGS
-from smpca_cli.restoration.planes import halved, replace_tiles, to_opponents
+from smpca_cli.restoration.planes import halved, replace_tiles, survey, to_opponents
 
 NEARLY_WHITE = 2.3  # low frequencies of the brightness have at most so many times the noise of high ones
 # Quiet places understate a camera's colour noise, and colour has little detail to lose. One factor a size.
 CAMERA_CAUTION, NEARLY_WHITE_CAUTION = (2, 1.5, 1.4), (2, 1, 0.7)
+DROWNED = 3  # times the noise
+SMALLEST = 20  # pixels a side, of a halved picture
 SMALL = 256 * 256  # pixels
 
 
@@ -97,16 +100,25 @@ def _filter_tile(recipe: _Recipe, noise: GroupNoise, tile: Array, _: object) -> 
     return canvas.cropped(recipe.run(canvas))
 
 
+def _goes_on(planes: Array, noise: Noise, size: int, pace: Pace) -> bool:
+    """Whether a smaller size is worth filtering. White noise has little there, unless the scene has less."""
+    if size + 1 < len(noise.spectra) and (not noise.is_white or (size == 0 and pace is Pace.THOROUGH)):
+        return True
+    if len(noise.spectra) == 1 or min(planes.shape[1:]) < 2 * SMALLEST:
+        return False
+    # In most places, the broadest cosines of a block hold little but noise.
+    lowest = blocks_of(survey(planes[:1], 64), None, step=8).rings[0, 0]
+    return quantiles(lowest, 0.5)[0] < DROWNED * float((noise.at_size(size)[0] @ RINGS)[0])
+
+
 def remove(planes: Array, noise: Noise, learned: Filter | None, pace: Pace, runner: Runner, size: int = 0) -> None:
     """Filter opponent planes in place."""
     from smpca_cli.restoration.kernels.planes import add_doubled, add_halved, soften
 
-    recipe, spectrum = _recipe(planes, noise, size, learned, pace), noise.spectra[size].copy()
+    recipe, spectrum = _recipe(planes, noise, size, learned, pace), noise.at_size(size)
     if not noise.is_white:
-        spectrum[COLOUR] *= (NEARLY_WHITE_CAUTION if _is_nearly_white(noise) else CAMERA_CAUTION)[size]
-    # White noise has little at low frequencies.
-    last = size + 1 == len(noise.spectra) or (noise.is_white and (size or pace is not Pace.THOROUGH))
-    half = None if last else halved(planes)
+        spectrum[COLOUR] *= (NEARLY_WHITE_CAUTION if _is_nearly_white(noise) else CAMERA_CAUTION)[min(size, 2)]
+    half = halved(planes) if _goes_on(planes, noise, size, pace) else None
     replace_tiles(planes, partial(_filter_tile, recipe, GroupNoise(spectrum, noise.gain, recipe.window)), runner)
     if half is not None:
         remove(half, noise, None, pace, runner, size + 1)

@@ -68,3 +68,17 @@ def soften(planes: Array) -> None:
             line[0], line[-1] = line[1], line[-2]
             for at in range(width):
                 own[at] = (line[at] + line[at + 1] + line[at + 1] + line[at + 2]) * np.float32(1 / 16)
+
+
+@kernel
+def interpolate(cells: Array, knots: Array, values: Array) -> None:
+    """Map flat cells in place, linearly between the `values` at 128 rising `knots`, and on beyond the ends."""
+    slopes = np.empty(127, np.float32)
+    for knot in range(127):
+        slopes[knot] = (values[knot + 1] - values[knot]) / max(knots[knot + 1] - knots[knot], np.float32(1e-30))
+    for at in range(len(cells)):
+        cell, knot = cells[at], np.uint64(0)
+        for step in (64, 32, 16, 8, 4, 2, 1):
+            knot += np.uint64(step) * np.uint64(knots[knot + np.uint64(step)] <= cell)
+        knot = min(knot, np.uint64(126))
+        cells[at] = values[knot] + (cell - knots[knot]) * slopes[knot]

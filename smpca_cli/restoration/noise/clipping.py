@@ -5,38 +5,41 @@ from math import erfc, pi, sqrt
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.noise.description import Noise
 
-# For a true value so many deviations inside a bound, how far inside the clipped cells lie on average.
-_TRUE = np.arange(-1.5, 3.01, 0.05)
-_SEEN = np.array([z * erfc(-z / sqrt(2)) / 2 for z in _TRUE]) + np.exp(-(_TRUE**2) / 2) / sqrt(2 * pi)
-
-
-def clipped_deviation(planes: Array, noise: Noise, bounds: tuple[float, float]) -> float:
-    """The deviation before clipping, or 0 if nothing was clipped or the noise fades towards black, as counts do."""
-    if not noise.is_white or (planes.min() > bounds[0] and planes.max() < bounds[1]):
-        return 0.0
-    factors = noise.gain.factors[0]
-    if factors.min() < 0.35 * factors.max():
-        return 0.0
-    return sqrt(noise.spectra[0, 0, 0] * np.median(factors))
+# For a true value so many deviations inside a bound: the chance to be clipped, and the mean distance from the bound.
+_TRUE = np.arange(0, 4.01, 0.05)
+_CLIPPED = np.array([erfc(z / sqrt(2)) / 2 for z in _TRUE])
+_SEEN = _TRUE * (1 - _CLIPPED) + np.exp(-(_TRUE**2) / 2) / sqrt(2 * pi)
+LEFT_AT_BOUND = 0.58  # of its deviation is left of noise that is centred on a bound
+SAMPLED_CELLS = 3000
 
 
-def unclip(planes: Array, deviation: float, bounds: tuple[float, float]) -> None:
-    """Move filtered values, in place, to where the true ones must have been."""
-    for plane in planes:
-        for bound, inward in zip(bounds, (1, -1), strict=True):
+def clipped_deviation(distances: Array, share: float, most: float) -> float:
+    """The deviation, up to `most`, under which this `share` of cells is clipped. `distances` are from the bound."""
+    deviations = most * np.linspace(0.1, 1, 10)
+    expected = np.interp(distances / deviations[:, None], _SEEN, _CLIPPED, right=0).mean(axis=1)
+    return float(np.interp(share, expected + 1e-9 * np.arange(10), deviations, left=0))
+
+
+def unclip(planes: Array, bound: float, inward: int, *, share: float, deviation: float) -> None:
+    """Move filtered values near a bound, in place, to where the true ones must have been.
+
+    `share` of the noisy cells lay on the bound, and their noise there has this `deviation` as it was measured.
+    """
+    some = inward * (planes.ravel()[:: planes.size // SAMPLED_CELLS | 1] - bound)
+    if deviation := clipped_deviation(some, share, deviation / LEFT_AT_BOUND):
+        for plane in planes:
             near = plane < bound + 3 * deviation if inward > 0 else plane > bound - 3 * deviation
-            inside = inward * (plane[near] - bound) / deviation
-            plane[near] = bound + inward * deviation * np.maximum(np.interp(inside, _SEEN, _TRUE), 0)
+            plane[near] = bound + inward * deviation * np.interp(
+                inward * (plane[near] - bound) / deviation, _SEEN, _TRUE
+            )
 
 
-def keep_light(planes: Array, means: Array, floors: Array) -> None:
-    """Scale each plane about its floor, in place, to the mean it had. Filters favour the dark, quiet patches."""
-    for plane, mean, floor in zip(planes, means, floors, strict=True):
-        np.maximum(plane, floor, out=plane)
-        darkest = plane.min()
-        if (light := plane.mean(dtype=np.float64) - darkest) > 0:
-            plane -= darkest
-            plane *= np.float32((mean - darkest) / light)
-            plane += darkest
+def keep_light(planes: Array, missing: Array, *, floor: float | None) -> None:
+    """Raise each plane's mean by what is `missing`, in place: evenly, or in proportion to the light over a `floor`."""
+    for plane, amount in zip(planes, missing.tolist(), strict=True):
+        if floor is not None and (light := float(plane.mean(dtype=np.float64)) - floor) > 0:
+            plane *= np.float32(1 + amount / light)
+            plane -= np.float32(floor * amount / light)
+        else:
+            plane += np.float32(amount)

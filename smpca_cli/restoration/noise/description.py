@@ -6,13 +6,13 @@ from math import sqrt
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.noise.spectrum import RINGS, covariance
+from smpca_cli.restoration.noise.spectrum import covariance
 
 # Orthonormal colour directions: brightness, then two differences.
 OPPONENTS = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
 BRIGHTNESS, COLOUR = slice(0, 1), slice(1, 3)
 FAINTEST = 0.003**2  # of the picture's range: weaker noise is not worth removing
-RING_CYCLES = (0.07, 0.15, 0.25, 0.38, 0.52)  # the frequency of each ring, in cycles a pixel
+ROUNDING = 0.002**2  # under this, energy says more about rounding to 8 bits than about the picture
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,12 @@ class Noise:
     def scaled(self, factor: float) -> "Noise":
         return replace(self, spectra=self.spectra * np.float32(factor))
 
+    def at_size(self, size: int) -> Array:
+        """A (channel, 64) copy, after so many halvings. Past the sizes that were measured, the noise is white."""
+        if size < len(self.spectra):
+            return self.spectra[size].copy()
+        return self.spectra[-1, :, :1].repeat(64, axis=1) / np.float32(4 ** (size + 1 - len(self.spectra)))
+
     @property
     def is_white(self) -> bool:
         return bool(self.spectra[0].min() == self.spectra[0].max())
@@ -67,13 +73,6 @@ def white_noise(variance: float, channels: int, sizes: int = 1) -> Noise:
 
 
 @dataclass(frozen=True)
-class Outliers:
-    share: float = 0.0
-    variance: float = 0.0  # of an outlying cell
-    narrow: float | None = None  # the variance of the others, where taming them changed it
-
-
-@dataclass(frozen=True)
 class NoiseEstimate:
     """What was found in one picture, in its own units."""
 
@@ -87,6 +86,10 @@ class NoiseEstimate:
     trust: float = 1.0  # how much of the measured noise was believed, from 0 to 1
     measured_sigma: float = 0.0  # what a strength of 1 takes sigma to be
     unmeasured_share: float = 0.0  # of the pixels: a mask, a flat background, transparency
+    sigma_low: float = 0.0  # the deviation in the picture's quieter and noisier parts
+    sigma_high: float = 0.0
+    variation: float = 1.0  # the deviation in the noisiest places over that in the quietest, brightness aside
+    stuck_share: float = 0.0  # of the cells: outliers at the lowest or the highest value
     changed: bool = True  # False when the picture came back exactly as it was
     by_frequency: tuple[tuple[float, ...], ...] = ()  # measured (cycles a pixel, brightness sigma[, colour sigma])
     by_brightness: tuple[tuple[float, float], ...] = ()  # measured (brightness, sigma)
@@ -98,15 +101,3 @@ def correlation_length(noise: Noise) -> float:
     shared = covariance(noise.spectra[0].mean(axis=0), np.arange(2))
     correlation = min((shared[0, 1] + shared[1, 0]) / 2 / shared[0, 0], 0.999)
     return sqrt(-1 / (4 * np.log(correlation))) if correlation > 0.02 else 0.0
-
-
-def by_frequency(noise: Noise, unit: float) -> tuple[tuple[float, ...], ...]:
-    rings = noise.spectra[0] @ RINGS * noise.mean_gain
-    columns = [rings[0]] if len(rings) == 1 else [rings[0], rings[1:].mean(axis=0)]
-    return tuple(zip(RING_CYCLES, *((unit * np.sqrt(column)).tolist() for column in columns), strict=True))
-
-
-def by_brightness(noise: Noise, offset: float, unit: float) -> tuple[tuple[float, float], ...]:
-    levels = offset + unit * noise.gain.levels / sqrt(noise.spectra.shape[1])
-    sigmas = unit * np.sqrt(noise.gain.factors[0] * noise.variance / noise.mean_gain)
-    return tuple(zip(levels.tolist(), sigmas.tolist(), strict=True))

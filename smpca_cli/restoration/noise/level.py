@@ -1,11 +1,11 @@
-"""The white part of a picture's noise, read at the finest frequencies, where pictures have the least."""
+"""A quick reading of white noise at the finest frequencies, where pictures have the least. It knows no doubt."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.noise.blocks import TINY, Blocks, blocks_of, brightness_bands
+from smpca_cli.restoration.noise.blocks import TINY, blocks_of
 from smpca_cli.restoration.noise.spectrum import DIAGONAL
 from smpca_cli.restoration.planes import to_opponents
 
@@ -43,32 +43,17 @@ def _level(bands: Array) -> Level:
     return Level(float(variance), float(min(variance / (lower + TINY), 1)))
 
 
-def white_level(blocks: Blocks, gain: Array | None = None) -> Level:
-    """What all channels have in common, over the blocks' `gain` if one is given."""
-
-    def level(energy: Array, bands: Array) -> Level:
-        found = energy @ bands if gain is None else energy @ bands / gain[..., None]
-        return _level(found[:, blocks.usable].reshape(-1, 2))
-
-    # Pictures have next to no fine colour, so that is the better place.
-    return level(blocks.energy, _IN_BRIGHTNESS) if len(blocks.energy) == 1 else level(blocks.energy[1:], _IN_COLOUR)
-
-
-def white_by_brightness(blocks: Blocks) -> tuple[Array, Array]:
-    """Some levels of the first channel, and its white variance at each."""
-    energies, bands = (blocks.energy[0] @ _IN_BRIGHTNESS).reshape(-1, 2), brightness_bands(blocks)
-    levels = np.array([blocks.brightness.ravel()[band].mean() for band in bands])
-    return levels, np.array([_level(energies[band]).variance for band in bands])
-
-
 def level_of(image: Array, unmeasured: Array | None) -> Level:
-    """The white noise in any picture's own channels, with no doubt and no gain."""
+    """The white noise in a (channel, height, width) picture's own channels, outside the `unmeasured` pixels."""
     if min(image.shape[1:]) < 8:
         return Level(0.0, 0.0)
-    blocks = blocks_of(to_opponents(image.copy()), unmeasured, 8 if image.size >= 12_000 else 4)
-    level = white_level(blocks)
-    if len(image) == 1 or level.flatness > 0.75:
-        return level
-    # JPEG drops fine colour, and noise shared by the channels has none.
-    brightness = white_level(replace(blocks, energy=blocks.energy[:1]))
-    return brightness if brightness.flatness > 0.6 and brightness.variance > 4 * level.variance else level
+    blocks = blocks_of(to_opponents(image.copy()), unmeasured, step=8 if image.size >= 12_000 else 4)
+    brightness = (blocks.energy[0] @ _IN_BRIGHTNESS)[blocks.usable]
+    if len(image) == 1:
+        return _level(brightness)
+    # Pictures have next to no fine colour, so that is the better place. But JPEG drops it, and shared noise has none.
+    colour = _level((blocks.energy[1:] @ _IN_COLOUR)[:, blocks.usable].reshape(-1, 2))
+    if colour.flatness > 0.75:
+        return colour
+    shared = _level(brightness)
+    return shared if shared.flatness > 0.6 and shared.variance > 4 * colour.variance else colour

@@ -39,7 +39,9 @@ def _stripe_variance(left: Array, right: Array) -> tuple[float, float]:
     steps = (left + right) / 2
     shared = _variance(steps) - error
     # Independent offsets make each step undo half of the last, so two steps vary no more than one.
-    if not shared > (1 + 8 / np.sqrt(len(steps))) * error or _variance(steps[1:] + steps[:-1]) > 1.7 * (shared + error):
+    # In a colour mosaic each undoes all of it.
+    doubled = _variance(steps[1:] + steps[:-1]) / (shared + error + 1e-20)
+    if not (shared > (1 + 8 / np.sqrt(len(steps))) * error and 0.4 < doubled < 1.7):
         return 0.0, error
     return (shared / 2 if 0.002**2 < shared / 2 < STRONGEST**2 else 0.0), error
 

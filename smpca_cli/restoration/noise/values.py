@@ -23,13 +23,6 @@ class Range:
     def is_unchanged(self) -> bool:
         return (self.offset, self.unit) == (0, 1)
 
-    @property
-    def bounds(self) -> tuple[float, float]:
-        if not self.bounded:
-            return -np.inf, np.inf
-        low, high = self.normalised(np.array([0, 1], np.float32)).tolist()
-        return low, high
-
     def normalised(self, cells: Array) -> Array:
         """A float32 copy."""
         result = np.empty(cells.shape, np.float32)
@@ -82,13 +75,13 @@ def _painted_colours(planes: Array) -> list[Array]:
     if len(flat) < 2:
         return []
     colours, counts = np.unique(flat, axis=0, return_counts=True)
-    extreme = np.isin(colours, (0, planes.min(), planes.max())).all(axis=1)
+    extreme = np.isin(colours, (0, np.nanmin(planes), np.nanmax(planes))).all(axis=1)
     return list(colours[extreme | (counts >= max(0.2 * len(flat), 0.005 * corners[0].size))])
 
 
-def unmeasured_cells(planes: Array) -> Array | None:
+def painted_pixels(planes: Array, hidden: Array | None) -> Array | None:
     """The (height, width) mask of backgrounds, bars, zero masks and blown highlights, if there are any."""
-    mask = None
+    mask, planes = None, planes if hidden is None else np.where(hidden, np.nan, planes)
     for colour in _painted_colours(planes):
         same = planes[0] == colour[0]
         for plane, value in zip(planes[1:], colour[1:], strict=True):
@@ -98,10 +91,3 @@ def unmeasured_cells(planes: Array) -> Array | None:
             area = _grown(area) & same
         mask = area if mask is None else mask | area
     return mask
-
-
-def is_drawing(unmeasured: Array) -> bool:
-    """Whether the rest is thin strokes, as of text on a painted background. Noise would leave no flat holes."""
-    height, width = (size // 8 * 8 for size in unmeasured.shape)
-    clear = ~unmeasured[:height, :width].reshape(height // 8, 8, width // 8, 8).any(axis=(1, 3))
-    return bool(64 * clear.sum() <= 0.25 * (~unmeasured).sum())

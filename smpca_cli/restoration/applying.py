@@ -1,0 +1,98 @@
+"""Carrying out a plan: even the noise, filter, and go back. A series calls the first and the last step itself."""
+
+from dataclasses import replace
+from math import sqrt
+
+import numpy as np
+
+from smpca_cli.algebra.runners import INLINE, Runner
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.filters.learned import Filter, with_detail_back
+from smpca_cli.restoration.filters.scales import Pace, remove
+from smpca_cli.restoration.noise.clipping import keep_light, unclip
+from smpca_cli.restoration.noise.description import Noise, white_noise
+from smpca_cli.restoration.noise.level import level_of
+from smpca_cli.restoration.noise.stripes import remove_stripes
+from smpca_cli.restoration.outlier_removal import FEW, remove_outliers
+from smpca_cli.restoration.plan import Plan, surveyed
+from smpca_cli.restoration.planes import to_opponents
+from smpca_cli.restoration.work import Work
+
+WHOLE_SHARE = 0.6
+CRAMPED = 24  # a picture with a shorter side has too few patches to filter it by
+EVEN_ENOUGH = 4  # a learned filter takes one variance, so the gain may spread no more than this
+FEWEST_CLIPPED = 0.002  # of the cells; fewer at a bound shift nothing that shows
+
+
+def even_out(
+    plan: Plan,
+    work: Work,
+    *,
+    filter_: Filter | None = None,
+    guess: Array | None = None,
+    quick: bool = False,
+    in_one_piece: bool = False,
+    runner: Runner = INLINE,
+) -> None:
+    """Leave the work's planes with even Gaussian noise alone. The options are those of `remove_outliers`."""
+    if plan.counts:
+        work.painted = None
+    if plan.outliers:
+        remove_outliers(
+            work, plan.outliers, filter_=filter_, guess=guess, quick=quick, in_one_piece=in_one_piece, runner=runner
+        )
+    if not (plan.outliers and plan.outliers.among_noise):  # taming has allowed for the bounds
+        work.at_bounds = _clipped_shares(surveyed(work, 64), sqrt(plan.believed.variance))
+    if plan.stripes:
+        remove_stripes(work.planes, work.unmeasured)
+    work.light = work.means()
+    plan.stabiliser.forward(work.planes)
+
+
+def _clipped_shares(sample: Work, deviation: float) -> tuple[float, float]:
+    """Clipped noise comes up to its bound without a gap. Counts of photons end at zero in whole steps."""
+    cells = sample.planes if (unmeasured := sample.unmeasured) is None else np.where(unmeasured, np.inf, sample.planes)
+    shares = []
+    for bound in sample.bounds:
+        on, near = np.count_nonzero(cells == bound), np.count_nonzero(np.abs(cells - bound) < deviation / 3)
+        shares.append(on / cells.size if near > 1.05 * on else 0.0)
+    return shares[0], shares[1]
+
+
+def noise_left(plan: Plan, work: Work, noise: Noise) -> Noise:
+    """What an evened work has of the plan's `noise`: taming with a filter leaves less than was measured."""
+    if not (plan.outliers and plan.outliers.among_noise and plan.outliers.share >= FEW):
+        return noise
+    sample = surveyed(work)
+    level = level_of(sample.planes, sample.unmeasured)
+    if level.flatness < 0.75 and min(work.planes.shape[1:]) >= CRAMPED:
+        return noise
+    return replace(noise, spectra=white_noise(level.variance / noise.mean_gain, *noise.spectra.shape[1::-1]).spectra)
+
+
+def filter_planes(planes: Array, noise: Noise, learned: Filter | None, *, quick: bool, runner: Runner) -> None:
+    """Filter evened planes in place. A `learned` filter that is `quick` is the whole-image one."""
+    learned = learned if noise.gain.spread < EVEN_ENOUGH else None
+    # The whole-image filter sees what the folder has in common, and patches what this picture has alone.
+    whole = with_detail_back(learned, planes, noise.variance) if learned and quick and noise.is_white else None
+    if whole is not None and min(planes.shape[1:]) < CRAMPED:
+        planes[...] = whole
+        return
+    pace = Pace.THOROUGH if not quick else Pace.QUICK if whole is None else Pace.QUICKEST
+    remove(to_opponents(planes), noise, None if quick else learned, pace, runner)
+    to_opponents(planes, back=True)
+    if whole is not None:
+        planes += WHOLE_SHARE * (whole - planes)
+
+
+def finish(plan: Plan, work: Work) -> None:
+    """Bring the work's filtered planes back to their own scale, with the light that they had."""
+    assert work.light is not None
+    planes, curve, (low, high) = plan.stabiliser.inverse(work.planes), plan.stabiliser.curve, work.bounds
+    if curve:
+        np.maximum(planes, low, out=planes)
+    keep_light(planes, work.light - work.means(), floor=low if curve else None)
+    for bound, inward, share in zip((low, high), (1, -1), work.at_bounds, strict=True):
+        if share > FEWEST_CLIPPED:
+            variance = plan.believed.variance * (curve.factor_at(bound) if curve else 1)
+            unclip(planes, bound, inward, share=share, deviation=sqrt(variance))

@@ -1,0 +1,124 @@
+"""Measuring a picture's noise. One model serves for all kinds, and its fitted values are the plan for removing it.
+
+A cell is an outlier, or the scene plus noise. That noise has a variance which follows brightness, the place and the
+channel, and one spectrum. Each part is fitted to the picture, and then doubted: the scene can look like any of them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.noise.blocks import quantiles
+from smpca_cli.restoration.noise.description import FAINTEST, Noise, white_noise
+from smpca_cli.restoration.noise.doubt import question
+from smpca_cli.restoration.noise.floors import believed_spectra, floors_of, sizes_for
+from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats_of
+from smpca_cli.restoration.noise.stabiliser import Stabiliser, stabiliser_of
+from smpca_cli.restoration.noise.stripes import remove_stripes
+from smpca_cli.restoration.noise.values import Range
+from smpca_cli.restoration.noise.variance import fit_variance
+from smpca_cli.restoration.outlier_removal import believed, first_removal, remove_outliers
+from smpca_cli.restoration.planes import halved, survey, surveyed_lines, to_opponents
+from smpca_cli.restoration.work import Work, start_work
+
+FEWEST_PIXELS = 128  # a smaller picture shows nothing of its noise
+OUTLIER_BAND = 64  # the law of outliers needs fewer cells than the spectrum: sixteen squares of this side
+SPARSE = 0.25  # photons a cell: under this, whole blocks are empty by chance
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What was measured. It holds nothing of the picture's cells, so it serves others of the same shape and noise."""
+
+    range: Range
+    measured: Noise  # of the evened picture, in opponent colours: all that may be noise
+    believed: Noise
+    outliers: Outliers | None = None
+    stripes: float = 0.0  # their variance
+    stabiliser: Stabiliser = Stabiliser()  # noqa: RUF009 (it is frozen)
+    brightness: tuple[float, ...] = (0.0,)  # the middles of the sixths of the picture, from the darkest
+    counts: bool = False  # flat areas are darkness that was measured, not paint
+
+    @property
+    def finds_nothing(self) -> bool:
+        return self.believed.variance <= FAINTEST and not self.outliers and not self.stripes
+
+
+def surveyed(work: Work, band: int | None = None) -> Work:
+    """A copy of a small picture's work; of a large one, evenly spread squares side by side."""
+    return work.part(lambda cells: survey(cells, band))
+
+
+def with_room(work: Work) -> Work:
+    """A strip too narrow for a block is cut into lengths, which are laid side by side."""
+    planes = work.planes
+    if min(planes.shape[1:]) >= 8:
+        return work
+    lines = (planes if planes.shape[1] < 8 else planes.mT).reshape(len(planes), -1)
+    return Work(
+        lines[:, : lines.shape[1] // 8 * 8].reshape(len(planes), 8, -1).copy(), work.range, work.bounds, None, None
+    )
+
+
+def take_outliers(work: Work, sample: Work) -> Outliers | None:
+    """Fit their law, and if it is believed, take them out of the `sample`, a survey of the work."""
+    few = surveyed(sample, OUTLIER_BAND)
+    repeats = repeats_of(few.planes, few.bounds, hidden=few.hidden, painted=few.painted)
+    found, cues = fit_outliers(few.planes, repeats, few.bounds)
+    exist, only_stuck, among_noise = question("outliers").log_odds(cues) > 0
+    if not exist:
+        return None
+    outliers = Outliers(found.law, bool(only_stuck), bool(among_noise), found.information(repeats))
+    if few.planes.shape == work.planes.shape:
+        work.weighing = believed(outliers, few.planes, repeats, found)
+        sample.planes = first_removal(outliers, few.planes, repeats, work.weighing)
+    else:
+        remove_outliers(sample, outliers, quick=True)
+    return outliers
+
+
+def even_variance(sample: Work, shape: tuple[int, ...]) -> tuple[Stabiliser, bool]:
+    """Fit the variance of a survey of planes of this `shape`, and even it. Also: is its light counted in photons?"""
+    pixels = surveyed_lines(shape[1]), surveyed_lines(shape[2])
+    is_strip = min(shape[1:]) < 8
+    trend = fit_variance(
+        sample.planes, sample.unmeasured, pixels if not is_strip else tuple(map(np.arange, sample.planes.shape[1:]))
+    )
+    shares = question("variance").shares(trend.cues)
+    stabiliser = stabiliser_of(trend, [shares[0], 0 if is_strip else shares[1], shares[2]], sample.planes, pixels)
+    curve, painted = stabiliser.curve, sample.painted
+    counts = bool(
+        curve and painted is not None and 0 <= trend.darkest - sample.planes[:, painted].max() < SPARSE * curve.photon
+    )
+    stabiliser.forward(sample.planes)
+    return stabiliser, counts
+
+
+def _brightness(sample: Work) -> tuple[float, ...]:
+    squares = halved(halved(sample.planes))
+    if (unmeasured := sample.unmeasured) is not None and not (unmeasured := unmeasured[::4, ::4]).all():
+        squares = squares[:, ~unmeasured]
+    return tuple(quantiles(squares, *((2 * sixth + 1) / 12 for sixth in range(6))))
+
+
+def plan_for(work: Work, *, stabilise: bool = True) -> Plan:
+    """Without `stabilise`, the noise is taken to be even, as a filter that is bound to given ranks needs."""
+    channels, height, width = work.planes.shape
+    if height * width < FEWEST_PIXELS or work.bounds[0] == work.bounds[1]:
+        return Plan(work.range, white_noise(0, channels), white_noise(0, channels))
+    sample = with_room(surveyed(work))
+    outliers = take_outliers(work, sample) if min(height, width) >= 8 else None
+    stripes = remove_stripes(sample.planes, sample.unmeasured) if min(height, width) >= 8 else 0.0
+    brightness = _brightness(sample)
+    stabiliser, counts = even_variance(sample, work.planes.shape) if stabilise else (Stabiliser(), False)
+    sample = replace(sample, painted=None) if counts else sample
+    gain = stabiliser.gain(channels)
+    floors = floors_of(to_opponents(sample.planes), sample.unmeasured, gain, sizes_for(height, width))
+    measured, believed_noise = (Noise(spectra, gain, floors.mean_gain) for spectra in believed_spectra(floors))
+    return Plan(work.range, measured, believed_noise, outliers, stripes, stabiliser, brightness, counts)
+
+
+def measure(sample: Array, *, hidden: Array | None = None) -> Plan:
+    """The plan for a sample of floats, (channel, height, width) or (height, width). `hidden` pixels take no part."""
+    return plan_for(start_work(sample, hidden=hidden))

@@ -33,11 +33,13 @@ def _analyse(planes: Array, start: int, places: Array, cores: Array) -> None:
 
 
 @inlined
-def _overlap_factors(downs: Array, acrosses: Array, correlation: Array, near: Array, factors: Array) -> None:
-    """The variance of each entry over that of independent patches: overlapping ones share their noise."""
+def overlap_factors(
+    downs: Array, acrosses: Array, variances: Array, correlation: Array, near: Array, factors: Array
+) -> None:
+    """The variance of each entry, from each patch's (1 at least): overlapping ones share their noise."""
     count, side = len(downs), len(correlation)
     for place in range(0, 64 * count, 8):
-        store(factors, place, splat(1))
+        store(factors, place, splat(variances[place // 64]))
     gap = 1
     while gap < count:
         for first in range(0, count, 2 * gap):
@@ -62,6 +64,48 @@ def _overlap_factors(downs: Array, acrosses: Array, correlation: Array, near: Ar
         gap *= 2
 
 
+@inlined
+def shrink_group(
+    noisy: Array, pilot: Array, start: int, places: Array, spectrum: Array, level: float, room: Array
+) -> float:
+    """Leave the group's shrunk cores in `room[0]`, and return its weight. `room[2]` holds its `overlap_factors`."""
+    cores, signal, factors = room[0], room[1], room[2]
+    _analyse(noisy, start, places, cores)
+    if pilot.size:
+        _analyse(pilot, start, places, signal)
+    mean, left = cores[0], splat(0)
+    for line in range(0, 64, 8):
+        variance, kept = load(spectrum, line) * level, splat(0)
+        doubted = variance + 1e-30
+        for at in range(line, 64 * len(places), 64):
+            value, noise = load(cores, at), load(factors, at) * doubted
+            if pilot.size:
+                energy = load(signal, at) * load(signal, at)
+                share = energy / (energy + noise)
+            else:
+                share = below(noise, value * value)
+            store(cores, at, value * share)
+            kept += share * share * load(factors, at)
+        left += kept * variance
+    cores[0] = mean
+    # A group counts for more the less noise it lets through.
+    return np.float32(1) / (total(left) / level + spectrum[0] + np.float32(1e-20))
+
+
+@inlined
+def add_group(
+    sums: Array, weights: Array, start: int, places: Array, cores: Array, patch: Array, weight: float, taper: Array
+) -> None:
+    """Turn cores back into patches, and add those in their places. `patch` is room for one."""
+    gap = len(places) // 2
+    while gap:
+        _haar_step(cores, len(places), gap)
+        gap //= 2
+    for number in range(len(places)):
+        write_block(patch, 0, from_cosines(read_block(cores, 64 * number, 8)))
+        add_patch(sums, weights, start + places[number], patch, weight, taper)
+
+
 @kernel
 def shrink_groups(
     noisy: Array,
@@ -84,7 +128,7 @@ def shrink_groups(
     rows, columns, count = groups.shape
     sums, weights = np.zeros(noisy.shape, np.float32), np.zeros(noisy.shape, np.float32)
     room = np.empty((3, 64 * count), np.float32)
-    cores, signal, factors = room[0], room[1], room[2]
+    factors, alike = room[2], np.ones(count, np.float32)
     downs, acrosses, places = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, np.int64)
     near, patch_cells = np.empty(count * count, np.int32), np.empty(64, np.float32)
     for row in range(rows):
@@ -96,32 +140,7 @@ def shrink_groups(
             for channel in range(channels):
                 start, level = channel * height * width, gain[channel, row, column]
                 if channel < len(correlation):
-                    _overlap_factors(downs, acrosses, correlation[channel], near, factors)
-                _analyse(noisy, start, places, cores)
-                if pilot.size:
-                    _analyse(pilot, start, places, signal)
-                mean, left = cores[0], splat(0)
-                for line in range(0, 64, 8):
-                    variance, kept = load(spectrum, 64 * channel + line) * level, splat(0)
-                    doubted = variance + 1e-30
-                    for at in range(line, 64 * count, 64):
-                        value, noise = load(cores, at), load(factors, at) * doubted
-                        if pilot.size:
-                            energy = load(signal, at) * load(signal, at)
-                            share = energy / (energy + noise)
-                        else:
-                            share = below(noise, value * value)
-                        store(cores, at, value * share)
-                        kept += share * share * load(factors, at)
-                    left += kept * variance
-                cores[0] = mean
-                # A group counts for more the less noise it lets through.
-                weight = np.float32(1) / (total(left) / level + spectrum[channel, 0] + np.float32(1e-20))
-                gap = count // 2
-                while gap:
-                    _haar_step(cores, count, gap)
-                    gap //= 2
-                for patch in range(count):
-                    write_block(patch_cells, 0, from_cosines(read_block(cores, 64 * patch, 8)))
-                    add_patch(sums, weights, start + places[patch], patch_cells, weight, taper)
+                    overlap_factors(downs, acrosses, alike, correlation[channel], near, factors)
+                weight = shrink_group(noisy, pilot, start, places, spectrum[channel], level, room)
+                add_group(sums, weights, start, places, room[0], patch_cells, weight, taper)
     return averaged(sums, weights, taper)

@@ -69,7 +69,7 @@ def _centred(plane: Array, places: Array, patches: Array) -> None:
 
 
 @inlined
-def _transpose(matrix: Array, result: Array) -> float:
+def transpose(matrix: Array, result: Array) -> float:
     """Returns the sum of squares."""
     energy = splat(0)
     for row in range(0, 64, 8):
@@ -81,7 +81,7 @@ def _transpose(matrix: Array, result: Array) -> float:
 
 
 @inlined
-def _solve(signal: Array, columns: Array, k: float, upper: Array, lower: Array, found: Array) -> float:
+def solve(signal: Array, columns: Array, k: float, upper: Array, lower: Array, found: Array) -> float:
     """Turn Y, in `found`, into k inv(X X' + k I) Y. Returns about how many directions the filter keeps."""
     freedom = np.float32(0)
     upper[:] = 0
@@ -132,8 +132,8 @@ def combine_groups(
             _centred(pilots[row % len(pilots)], places, signal)
             _centred(noisy[0], places, found)
             # Below this share of the signal, float32 could not solve the system.
-            k = max(ridge[row, column], np.float32(2e-6) * _transpose(signal, turned), np.float32(1e-20))
-            weight = 1 / (_solve(signal, turned, k, upper, lower, found) + 0.5)
+            k = max(ridge[row, column], np.float32(2e-6) * transpose(signal, turned), np.float32(1e-20))
+            weight = 1 / (solve(signal, turned, k, upper, lower, found) + 0.5)
             for patch in range(PATCHES):
                 for line in range(8):
                     value = load(noisy, places[patch] + line * width) - load(found, 64 * patch + 8 * line)

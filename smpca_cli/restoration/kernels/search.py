@@ -42,7 +42,7 @@ def _count_below(values: Array, size: int, limit: float) -> int:
 
 
 @inlined
-def _limit_for(distances: Array, count: int, guess: float) -> float:
+def limit_for(distances: Array, count: int, guess: float) -> float:
     """A distance that `count` candidates lie under, and not many more."""
     low, high, limit, factor = 0.0, FAR, guess, 1.15
     for _ in range(40):
@@ -59,7 +59,7 @@ def _limit_for(distances: Array, count: int, guess: float) -> float:
 
 
 @inlined
-def _nearest(distances: Array, limit: float, keys: Array, codes: Array, chosen: Array) -> None:
+def nearest(distances: Array, limit: float, keys: Array, codes: Array, chosen: Array) -> None:
     """Put the indices of the least distances in `chosen`, least first."""
     found, bits_of = 0, distances.view(np.int32)
     for start in range(0, len(distances), 64):
@@ -117,6 +117,6 @@ def similar_patches(guide: Array, handicap: Array, weight: Array, count: int) ->
                         if not (first_down <= down <= last_down and first_across <= across <= last_across):
                             window[down, across] = FAR
             window[margin, margin] = 1e-30
-            limit = _limit_for(distances, count, limit)
-            _nearest(distances, limit, keys, codes, groups[row, column])
+            limit = limit_for(distances, count, limit)
+            nearest(distances, limit, keys, codes, groups[row, column])
     return groups

@@ -1,0 +1,72 @@
+"""Pairs of squares that show the same place in two planes, aligned to a fraction of a pixel."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from smpca_cli.algebra.tensors import Array
+
+SIDE = 32  # of a square: rigid in most motion, and too large for two different faces to match in
+SHIFTS = np.linspace(-1.5, 1.5, 25)  # in pixels, around the whole step that block matching found
+
+
+@dataclass(frozen=True)
+class Squares:
+    """(square, 2) corners of squares of `side` cells in one plane, and of the same places in another."""
+
+    own: Array
+    other: Array
+    side: int
+
+    def cut(self, own: Array, other: Array) -> tuple[Array, Array]:
+        """(..., square, side, side) from each of two (..., height, width) arrays."""
+        first, second = (
+            sliding_window_view(cells, (self.side, self.side), axis=(-2, -1))[..., *corners.T, :, :]
+            for cells, corners in ((own, self.own), (other, self.other))
+        )
+        return first, second
+
+
+def matching_squares(shape: tuple[int, ...], motion: Array, *, most: int, hop: int = 2 * SIDE // 3) -> Squares:
+    """Squares about `hop` apart, but at most `most` a side. Each moves by the median of the `motion` within it."""
+    side = min(SIDE, 3 * min(shape) // 4)  # with room to move
+    limits = np.array(shape) - side
+    starts = (np.linspace(0, limit, min(-(-limit // hop) + 1, most)).astype(int) for limit in limits)
+    own, blocks = np.array(list(product(*starts))), max(side // 8, 1)
+    within = sliding_window_view(motion, (blocks, blocks), axis=(0, 1))[*(own // 8).T]
+    steps = np.sort(within.reshape(len(own), 2, -1))[..., blocks**2 // 2]
+    # A square that would leave the plane starts further in.
+    own = np.clip(np.clip(own + steps, 0, limits) - steps, 0, limits)
+    return Squares(own, np.clip(own + steps, 0, limits), side)
+
+
+def _waves(side: int, shifts: Array) -> Array:
+    """(shift, frequency). A real picture cannot move its finest wave by a fraction, so that one goes by whole steps."""
+    cycles = np.fft.fftfreq(side)
+    turns = np.where(cycles == -0.5, np.round(shifts)[:, None], shifts[:, None]) * cycles
+    return np.exp(2j * np.pi * turns).astype(np.complex64)
+
+
+def best_shifts(own: Array, other: Array) -> tuple[Array, Array]:
+    """For (square, side, side) pairs: the (square, 2) shifts that match `other` best, and the mean product there."""
+    side = own.shape[-1]
+    waves = _waves(side, SHIFTS)
+    products = (waves @ (np.fft.fft2(own).conj() * np.fft.fft2(other)) @ waves.T).real.reshape(len(own), -1)
+    return SHIFTS[np.transpose(np.divmod(products.argmax(axis=1), len(SHIFTS)))], products.max(axis=1) / side**4
+
+
+@cache
+def _movers(side: int) -> Array:
+    """(shift, side, side): for each of SHIFTS, the matrix that moves a line by turning the phases of its mirrored self."""
+    mirrored = np.vstack([np.eye(side), np.eye(side)[::-1]])
+    moved = np.fft.ifft(_waves(2 * side, SHIFTS)[..., None] * np.fft.fft(mirrored, axis=0), axis=1)
+    return moved[:, :side].real.astype(np.float32)
+
+
+def shifted(squares: Array, shifts: Array) -> Array:
+    """Move (..., square, side, side) by its `best_shifts`. That leaves the spectrum of the noise as it is."""
+    down, across = _movers(squares.shape[-1])[np.searchsorted(SHIFTS, shifts).T]
+    return down @ squares @ across.mT

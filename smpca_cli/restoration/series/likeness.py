@@ -1,0 +1,142 @@
+"""Whether planes show one scene, judged by their detail on small gray copies.
+
+Two things count, one for each filter: the next plane has the same detail somewhere near, or the other planes
+together explain it in place. Broad shapes do not count, since all faces share those.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod, sqrt
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.planes import halved
+from smpca_cli.restoration.series.alignment import best_shifts, matching_squares
+from smpca_cli.restoration.series.motion import COARSEST, motion_between
+
+SMALLEST = 32  # pixels on the shorter side: less has too little detail to be judged by
+SKETCH_SIDES = (16, 192)  # of the copies: on smaller ones, all faces are alike
+NOISE_IN_DETAIL = 41 / 64  # the share of white noise that a plane less its blurred self keeps
+# Detail is compared at the finest size where it has so many times the energy of the noise: in a pair, and in many.
+CLEAR, VERY_CLEAR = 0.7, 3.0
+STRONGEST = 2.5  # deviations of detail count at most, so that a frame or a caption in common does not rule
+SAME_PLACE = 0.85  # a correlation in place that leaves no need to seek motion
+EXPLAINED, INTRUDER = 0.68, 0.25  # shares of a plane's detail: typical of one scene in many lights, and of another
+FEWEST_LIGHTS = 5
+HOPELESS = 0.15  # a correlation at whole steps that fractions of a pixel cannot make high
+UNDECIDED, COARSER = 0.35, 0.12  # over the first, the next size is tried too; there any two match better by the second
+LUCK = 1.5  # deviations that the best of many shifts gains from noise alone
+
+
+@dataclass(frozen=True)
+class _Size:
+    plane: Array  # (1, height, width)
+    noise: float  # the variance of a cell, if the noise is white
+
+    @cached_property
+    def detail(self) -> Array:
+        from smpca_cli.restoration.kernels.planes import soften
+
+        blurred = self.plane.copy()
+        soften(blurred)
+        detail = (self.plane - blurred)[0]
+        detail[[0, -1]] = detail[:, [0, -1]] = 0
+        most = STRONGEST * sqrt(float(np.vdot(detail, detail)) / detail.size) + sqrt(self.noise)
+        return np.clip(detail, -most, most, out=detail)
+
+    def signal(self, detail: Array) -> float:
+        """The variance of the scene's share in some of the detail."""
+        return max(float(np.vdot(detail, detail)) / detail.size - NOISE_IN_DETAIL * self.noise, 0.0)
+
+    @cached_property
+    def clearness(self) -> float:
+        return self.signal(self.detail[1:-1, 1:-1]) / (NOISE_IN_DETAIL * self.noise + 1e-12)
+
+
+Sketch = Sequence[_Size]  # the largest first
+
+
+def sketch_of(sample: Array, hidden: Array | None = None) -> Sketch:
+    """Small gray copies of a (channel, height, width) or (height, width) sample of any type and range."""
+    planes = sample.reshape(-1, *sample.shape[-2:])
+    gray = planes.sum(axis=0, dtype=np.float64 if sample.itemsize > 4 else np.float32, keepdims=True)
+    if hidden is not None:
+        gray[:, hidden] = 0 if hidden.all() else gray[:, ~hidden].mean()
+    gray -= gray[:, ::4, ::4].mean()
+    gray /= max(float(gray.max()), -float(gray.min())) or 1
+    gray = gray.astype(np.float32, copy=False)
+    step = 2 * max(1, gray.shape[1] // 256)
+    rows = gray[0, :-1:step] - gray[0, 1::step]
+    finest = (rows[:, :-1:2] - rows[:, 1::2]).ravel()
+    noise, sizes = float(finest @ finest) / (4 * len(finest)), []
+    while min(gray.shape[1:]) >= 2 * SKETCH_SIDES[0]:
+        gray, noise = halved(gray), noise / 4
+        if min(gray.shape[1:]) < SKETCH_SIDES[1]:
+            sizes.append(_Size(gray, noise))
+    return sizes
+
+
+def _correlation(pairs: Sequence[tuple[_Size, _Size]]) -> float:
+    """At the first of some sizes of two planes."""
+    a, b = pairs[0]
+
+    def corrected(own: Array, others: Array, product: float | None = None) -> float:
+        """Less what noise may have added: one deviation of it, or more to the `product` at the best of many shifts."""
+        signals, luck = (a.signal(own), b.signal(others)), 1 if product is None else LUCK
+        if not min(signals):
+            return 0.0
+        product = float(np.vdot(own, others)) / own.size if product is None else product
+        noisiness = (1 + NOISE_IN_DETAIL * a.noise / signals[0]) * (1 + NOISE_IN_DETAIL * b.noise / signals[1]) - 1
+        return min(product / sqrt(prod(signals)) - luck * sqrt(noisiness / prod(own.shape[-2:])), 1.0)
+
+    if (in_place := corrected(a.detail[1:-1, 1:-1], b.detail[1:-1, 1:-1])) > SAME_PLACE:
+        return in_place
+    kept = [pair for pair in pairs if min(pair[0].plane.shape[1:]) >= COARSEST] or pairs[:1]
+    motion = motion_between([np.concatenate([x.plane, y.plane]) for x, y in kept[::-1]], 0, 1)
+    own, others = matching_squares(a.detail.shape, motion, most=4).cut(a.detail, b.detail)
+    if (moved := corrected(own, others)) < HOPELESS:
+        return max(in_place, moved)
+    return max(in_place, corrected(own, others, float(best_shifts(own, others)[1].mean())))
+
+
+def likeness(one: Sketch, other: Sketch) -> float:
+    """The correlation of two scenes' detail, once aligned and as if without noise. NaN if noise hides the detail."""
+    pairs = list(zip(one, other, strict=True))
+    while pairs and pairs[0][0].clearness * pairs[0][1].clearness < CLEAR**2:
+        del pairs[0]
+    if not pairs:
+        return np.nan
+    found = _correlation(pairs)
+    # A camera's noise passes for detail that does not match. There is less of it at the next size.
+    if len(pairs) > 1 and UNDECIDED < found < SAME_PLACE:
+        return max(found, _correlation(pairs[1:]) - COARSER)
+    return found
+
+
+def in_many_lights(sketches: Sequence[Sketch]) -> range:
+    """The stretch of the planes whose detail is a blend of the others', if that holds for most; else empty."""
+    clear = (
+        sizes for sizes in zip(*sketches, strict=True) if np.median([size.clearness for size in sizes]) >= VERY_CLEAR
+    )
+    sizes = next(clear, ())
+    if len(sizes) < FEWEST_LIGHTS or sizes[0].plane.size < 16 * len(sizes):
+        return range(0)
+    rows = np.array([size.detail[1:-1, 1:-1].ravel() for size in sizes], np.float64)
+    products = rows @ rows.T + 1e-12 * np.eye(len(rows))
+    products[np.diag_indices(len(rows))] *= 1 + 1e-6
+    left = 1 / np.diag(np.linalg.inv(products)) / (rows.shape[1] - len(rows))
+    signals = np.array([size.signal(row) for size, row in zip(sizes, rows, strict=True)])
+    explained = 1 - (left - NOISE_IN_DETAIL * np.array([size.noise for size in sizes])) / (signals + 1e-12)
+    if np.median(explained) < EXPLAINED:
+        return range(0)
+    faint = np.array([size.clearness < VERY_CLEAR for size in sizes])
+    members = np.flatnonzero(faint | (explained > INTRUDER))
+    return range(members[0], members[-1] + 1)
+
+
+def typical(values: Iterable[float]) -> float:
+    """The median of some likenesses; NaN if none is known."""
+    known = [value for value in values if not np.isnan(value)]
+    return float(np.median(known)) if known else np.nan

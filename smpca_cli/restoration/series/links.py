@@ -1,0 +1,87 @@
+"""Cutting a line of planes into series, by their likeness."""
+
+from collections.abc import Sequence
+from enum import Enum
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.series.likeness import Sketch, in_many_lights, likeness, typical
+
+STRETCH = 24  # planes are compared so many at a time
+LONGEST_LAG = 3  # a series goes on past two spoilt planes
+FAR_PAIRS = 8  # in a stretch, where neighbours leave it in doubt
+FEW = 3  # planes: so short a series can be chance, among pictures that are all somewhat alike
+SOMEWHAT_ALIKE, PLAIN = 0.15, 0.68  # typical likenesses: of the faces of two people, and of two frames
+ORDERED, DISTANT = 0.5, 0.6  # in a fast sequence, neighbours have this likeness, and distant planes that share of it
+TWINS = 0.85  # the likeness that two planes need, to be a series among many that are not
+
+
+class Expected(Enum):
+    """What is known of a line beforehand, as the likeness that neighbours in a series need."""
+
+    SEQUENCE = 0.35  # time or depth: anything above a cut
+    NOTHING = 0.65  # files: more than the faces of two people have
+    CHANNELS = 0.8  # stains must not show in each other
+
+
+class Links(NamedTuple):
+    """Of each plane of a line."""
+
+    ahead: Array  # (plane, lag - 1): its likeness to those that follow. NaN if noise hides it, 0 if not measured.
+    lit: Array  # it and the next are one scene in two lights
+    far: Array  # its likeness to a plane far along the line; NaN if not measured
+
+    @classmethod
+    def joined(cls, parts: Sequence["Links"]) -> "Links":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def links_of(sketches: Sequence[Sketch], own: range) -> Links:
+    """For the planes `own` of a stretch. The others are their neighbours."""
+    ahead, lit, far = np.zeros((len(sketches), LONGEST_LAG)), np.zeros(len(sketches), bool), np.full(len(own), np.nan)
+    for plane in range(max(own.start - 1, 0), min(own.stop + LONGEST_LAG, len(sketches) - 1)):
+        ahead[plane, 0] = likeness(sketches[plane], sketches[plane + 1])
+    linked = ahead[:, 0] >= Expected.NOTHING.value
+    for plane in own:
+        if not linked[plane] and (linked[max(plane - 1, 0)] or linked[plane + 2 : plane + 1 + LONGEST_LAG].any()):
+            for lag, other in enumerate(sketches[plane + 2 : plane + 1 + LONGEST_LAG], 1):
+                ahead[plane, lag] = likeness(sketches[plane], other)
+    if not linked[own.start : min(own.stop, len(sketches) - 1)].all():
+        lights = in_many_lights(sketches)
+        lit[lights.start : max(lights.stop - 1, 0)] = True
+        if len(sketches) > FEW and typical(ahead[:-1, 0]) >= Expected.SEQUENCE.value:
+            for number, plane in enumerate(own[:FAR_PAIRS]):
+                far[number] = likeness(sketches[plane], sketches[(plane + len(sketches) // 2) % len(sketches)])
+    return Links(ahead[own], lit[own], far)
+
+
+def _needed(links: Links, expected: Expected) -> float:
+    """Files are a sequence if most neighbours plainly match, or are far more alike than distant ones."""
+    if expected is not Expected.NOTHING:
+        return expected.value
+    near, far = typical(links.ahead[:-1, 0]), typical(links.far)
+    if near >= PLAIN or (near >= ORDERED and far < DISTANT * near):
+        return Expected.SEQUENCE.value
+    # Where any two are alike, as small aligned faces are, neighbours must be halfway from that to the same.
+    return float(np.fmax(expected.value, (1 + far) / 2))
+
+
+def series_in(links: Links, expected: Expected) -> list[range]:
+    """The stretches of two planes or more that show one scene."""
+    ahead, holds = links.ahead[:-1], links.lit[:-1] & (expected is not Expected.CHANNELS)
+    for plane, lag in np.argwhere(ahead >= _needed(links, expected)):
+        holds[plane : plane + lag + 1] = True
+    # Planes that are too faint to judge go with their neighbours, and lose nothing by it.
+    unknown = np.isnan(ahead[:, 0])
+    if expected is Expected.SEQUENCE or 2 * holds.sum() > len(holds):
+        holds |= unknown
+    ends = [0, *(np.flatnonzero(~holds) + 1).tolist(), len(holds) + 1]
+    found, apart = [range(*pair) for pair in pairwise(ends) if pair[1] - pair[0] > 1], ahead[~holds, 0]
+    if expected is not Expected.NOTHING or len(apart) <= 2 * FEW:
+        return found
+    if typical(apart) > SOMEWHAT_ALIKE:
+        return [span for span in found if len(span) > FEW]
+    return [span for span in found if len(span) > 2 or ahead[span.start, 0] >= TWINS]

@@ -1,0 +1,89 @@
+"""The parts of a series' restoration, on planes whose noise is known."""
+
+import numpy as np
+import pytest
+from scenes import OTHER, PHOTO, noisy, pan, still
+from scipy import ndimage
+
+from smpca_cli.algebra.runners import INLINE
+from smpca_cli.restoration.series import joined
+from smpca_cli.restoration.series.basis import basis_of
+from smpca_cli.restoration.series.evidence import changing_noise, differences
+from smpca_cli.restoration.series.groups import combined, corners, similar
+from smpca_cli.restoration.series.likeness import likeness, sketch_of
+from smpca_cli.restoration.series.motion import motion_of
+
+WHITE = joined.grains_of(np.ones((1, 1, 64), np.float32))
+
+
+def test_motion_is_found_under_noise_however_fast():
+    motion = motion_of(noisy(pan(2, (13, -22), 128), 0.05), INLINE)
+    assert np.median(motion[0, 0], axis=(0, 1)).tolist() == [-13, 22]
+    assert np.median(motion[1, 1], axis=(0, 1)).tolist() == [13, -22]
+
+
+def test_groups_follow_the_motion_through_every_plane():
+    planes = noisy(pan(8, (2, 3)), 0.01)
+    (group,) = similar(planes, np.int32([30 * 64 + 40]), 8, WHITE[0][0], motion=motion_of(planes, INLINE))
+    assert group[0] == 30 * 64 + 40
+    assert sorted(group) == [(t * 64 + 30 - 2 * t) * 64 + 40 - 3 * t for t in range(8)]
+
+
+def test_the_ridge_is_weighted_least_squares_among_patches_of_unequal_noise():
+    rng = np.random.default_rng(0)
+    pilot = rng.normal(0, 3, (64, 8, 8)).astype(np.float32)
+    planes, levels = noisy(pilot, 1), rng.uniform(0.5, 4, 64).astype(np.float32)
+    found = combined(planes, 64 * np.arange(64, dtype=np.int32)[None], WHITE[0][0], levels, pilot=pilot)
+    x, y = (a.reshape(64, 64) - np.average(a.reshape(64, 64), 0, 1 / levels) for a in (pilot, planes))
+    ridge = np.diag(64.0 * levels)
+    assert np.allclose(found, planes - (ridge @ np.linalg.solve(x @ x.T + ridge, y)).reshape(64, 8, 8), atol=2e-3)
+
+
+@pytest.mark.parametrize("step", [4, 6, 8])
+def test_patches_cover_every_wanted_cell(step):
+    wanted, covered = np.zeros((37, 45), bool), np.zeros((9, 37, 45), bool)
+    wanted[20:, :11] = True
+    for plane, row, column in zip(
+        *np.unravel_index(corners(covered.shape, step, wanted=wanted), covered.shape), strict=True
+    ):
+        covered[plane, row : row + 8, column : column + 8] = True
+    assert covered[:, wanted].all() and not covered[:, :12].any()
+
+
+def test_the_basis_holds_the_scene_and_an_event_but_no_noise():
+    scene = 10 * (still(40) - still(40).mean()) * np.linspace(0.5, 1.5, 40)[:, None, None]
+    tile = noisy(scene, 1)
+    (direction,) = basis_of(tile[None], WHITE).T
+    assert abs(np.corrcoef(direction, np.arange(40))[0, 1]) > 0.99
+    tile[17, 30:33, 30:33] += 4
+    basis = basis_of(tile[None], WHITE)
+    assert basis.shape[1] == 2 and np.linalg.norm(basis[17]) == pytest.approx(1, abs=1e-3)
+
+
+def test_blocks_leave_no_seams(monkeypatch):
+    clean = pan(4, side=128) / 0.08
+    stack = noisy(clean, 1)[None]
+    whole = joined.remove_along(stack, WHITE, np.ones(4))[0]
+    monkeypatch.setattr(joined, "BLOCK_CELLS", 4 * 100 * 100)
+    parts = joined.remove_along(stack, WHITE, np.ones(4))[0]
+    assert not np.array_equal(parts, whole)
+    assert (parts - clean)[:, 60:68].std() < 1.05 * (whole - clean)[:, 60:68].std()
+
+
+def test_likeness_ignores_noise_and_motion_but_not_another_scene():
+    first, second = map(sketch_of, noisy(pan(2, (7, 9), 128), 0.1))
+    assert likeness(first, second) > 0.8
+    assert likeness(first, sketch_of(noisy(pan(1, side=128, photo=OTHER), 0.1)[0])) < 0.3
+    assert np.isnan(likeness(*map(sketch_of, noisy(np.zeros((2, 64, 64))))))
+
+
+@pytest.mark.parametrize("blur", [0, 0.7])
+def test_neighbours_show_the_noise_under_texture_and_none_where_there_is_none(blur):
+    texture = ndimage.gaussian_filter(np.random.default_rng(1).standard_normal(PHOTO.shape), 0.8)
+    clean = np.stack([ndimage.shift(texture[:140, :140], 1.3 * t, order=5)[10:, 10:] for t in range(4)])
+    planes = noisy(clean, 0.15, blur)[:, None]
+    spectrum, sure = changing_noise([differences(*planes[t : t + 2], None) for t in range(3)])
+    assert np.sqrt(spectrum.mean()) == pytest.approx(0.15, rel=0.1) and sure > 0.5
+    assert (spectrum[0, 1] > 10 * spectrum[0, 63]) == bool(blur)
+    planes = clean[:, None].astype(np.float32)
+    assert changing_noise([differences(*planes[t : t + 2], None) for t in range(3)])[1] == 0

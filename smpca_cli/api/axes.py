@@ -23,9 +23,24 @@ def _unmasked(data: Any, missing: bool) -> Any:
     if not missing:
         raise SmpcaError(
             "The data is a masked array with masked cells. Fill them in, as with its `filled` method; only "
-            "ROMPCA takes them, as missing."
+            "ROMPCA and `denoise` take them, as missing."
         )
     return np.ma.filled(data.astype("f8" if data.itemsize > 4 else "f4"), np.nan)
+
+
+def _has_mask(data: Any) -> bool:
+    return any(map(_has_mask, data)) if isinstance(data, list | tuple) else isinstance(data, np.ma.MaskedArray)
+
+
+def without_mask(data: ArrayLike) -> tuple[ArrayLike, Array | None]:
+    """The values of a masked array, or of a list of them, and its mask in full. Anything else has no mask."""
+    if not _has_mask(data):
+        return data, None
+    try:
+        whole = data if isinstance(data, np.ma.MaskedArray) else np.ma.stack(data)  # type: ignore[arg-type]
+    except ValueError as error:
+        raise _NotNumbers(f"Expected real numbers, in samples of one shape: {error}") from None
+    return np.ma.getdata(whole), np.ma.getmaskarray(whole)
 
 
 def _real_array(data: ArrayLike, missing: bool) -> Array:
@@ -75,9 +90,9 @@ def as_numbers(array: Array, missing: bool = False) -> Array:
     return _checked(as_unchecked(array), missing)
 
 
-def as_pixels(array: Array) -> Array:
+def as_pixels(array: Array, missing: bool = False) -> Array:
     """A stored batch in which 8- and 16-bit unsigned values are scaled to [0, 1]."""
-    return _checked(picture_of(to_storage(array)).floats(), missing=False)
+    return _checked(picture_of(to_storage(array)).floats(), missing)
 
 
 def in_unit_range(batch: Array) -> bool:

@@ -3,24 +3,26 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpca_cli.algebra.tensors import Array, is_image
-from smpca_cli.api.axes import as_given, as_pixels, in_unit_range, samples_first
+from smpca_cli.algebra.tensors import Array, is_image, to_storage
+from smpca_cli.api.axes import as_given, as_pixels, in_unit_range, samples_first, without_mask
+from smpca_cli.api.batches import dataset_of
 from smpca_cli.datasets.loading import Source, Use, load
 from smpca_cli.errors import SmpcaError
 from smpca_cli.files.picture import LoadOptions
-from smpca_cli.machine.resources import usable_cores
 from smpca_cli.machine.session import Feedback, Session
-from smpca_cli.machine.threads import cores
 from smpca_cli.methods import metrics
 from smpca_cli.methods.contamination import Contamination
+from smpca_cli.records.series import along_of
 from smpca_cli.records.strength import strength_of
-from smpca_cli.restoration.learning import Pictures, fit_patch_restorer, fit_quick_restorer
+from smpca_cli.workflows.denoise import restoring_row
+from smpca_cli.workflows.lines import check_axes
+from smpca_cli.workflows.processing import process
 
 
 class _WarnOfSkips(Feedback):
@@ -98,7 +100,12 @@ def contaminate(
 
 
 def denoise(
-    images: ArrayLike, *, fast: bool = False, strength: float | str = "auto", sample_axis: int | None = -1
+    images: ArrayLike,
+    *,
+    fast: bool = False,
+    strength: float | str = "auto",
+    along: str = "auto",
+    sample_axis: int | None = -1,
 ) -> Array:
     """Restore images blind, as `smpca denoise` does. This is an addition, not the paper's method.
 
@@ -106,9 +113,14 @@ def denoise(
     image, pass `sample_axis=None`. Returns floats of the same shape. `fast` is quicker, and
     a little less clean. A `strength` of "auto" leaves noise that may be texture; 1 removes all that is
     measured, more removes more, and 0 gives back the input's values.
+
+    With `along` "auto", images that follow each other and show one scene help to clean each other. "none" cleans
+    each on its own, and "N" takes them all as one series. Pixels that are NaN or masked take no part, and come back
+    as they were; a masked array comes back masked.
     """
-    amount = strength_of(strength, "strength")
-    batch = as_pixels(samples_first(images, sample_axis))
+    amount, axes = strength_of(strength, "strength"), along_of(along, "along")
+    values, mask = without_mask(images)
+    batch = as_pixels(samples_first(values, sample_axis), missing=True)
     # (height, width, 3) is more likely one colour image than three gray ones: do not guess.
     ambiguous = sample_axis == -1 and batch.ndim == 3 and len(batch) == 3
     if ambiguous or not is_image(batch.shape[1:]):
@@ -117,13 +129,18 @@ def denoise(
             "colour images. Give (height, width, channel, N), or sample_axis=None for a single image."
         )
     result = np.empty_like(batch)
-    with cores(jobs := usable_cores()) as runner:
-        pictures = Pictures(batch.__getitem__, [batch.shape[1:]] * len(batch), runner, at_once=jobs)
-        restorer = fit_quick_restorer(pictures) if fast else fit_patch_restorer(pictures, to_keep=False)[0]
-        restored = runner.map(partial(restorer.restore, runner=runner, strength=amount), list(batch))
-        for image, target, (cleaned, _) in zip(batch, result, restored, strict=True):
-            target[...] = np.clip(cleaned, 0, 1, out=cleaned) if in_unit_range(image) else cleaned
-    return as_given(result, sample_axis)
+    with Session() as session:
+        masks = None if mask is None else to_storage(samples_first(mask, sample_axis))
+        dataset = dataset_of(batch if masks is None else np.where(masks, np.nan, batch), at_once=session.jobs)
+        check_axes(dataset, axes)
+        row = replace(restoring_row(session, dataset, fast=fast, along=axes), strength=amount)
+        process(session, dataset, [row], None, into=result)
+    if masks is None:
+        return as_given(result, sample_axis)
+    np.copyto(result, batch, where=masks)
+    return np.ma.MaskedArray(
+        as_given(result, sample_axis), mask, copy=True, fill_value=getattr(images, "fill_value", None)
+    )
 
 
 def _mean_score(

@@ -10,6 +10,10 @@ from smpca_cli.commands.noise import Noise
 from smpca_cli.commands.options import Loading, Machine, Showing, Writing, make_job, option
 from smpca_cli.records.strength import strength_of
 
+_ALONG_HELP = (
+    "Where planes help each other: auto measures it, none cleans each on its own, or name axes such as T, ZC or files."
+)
+
 
 def denoise(
     images: o.Input,
@@ -19,6 +23,7 @@ def denoise(
     loading: Loading,
     machine: Machine,
     fast: Annotated[bool, option(o.METHOD, "Quicker, and a little less clean.", "--fast")] = False,
+    along: Annotated[str, option(o.METHOD, _ALONG_HELP, metavar="auto|none|AXES")] = "auto",
     strength: o.Strength = "auto",
     reference: o.Reference = None,
 ) -> None:
@@ -29,13 +34,15 @@ def denoise(
     Example: smpca denoise noisy -o clean --report report.html
     """
     from smpca_cli.commands.results import show, write_pictures
+    from smpca_cli.records.series import along_of
     from smpca_cli.workflows.denoise import denoise as run
 
     fields = showing.job_fields(scored=reference is not None)
     fields["strength"] = strength_of(strength, "--strength")
+    axes = along_of(along, "--along")
     with machine.session() as session:
         job = make_job(session, images, loading, output=writing.output(output), reference=reference, **fields)
-        outcome = run(job, fast)
+        outcome = run(job, fast=fast, along=axes)
         write_pictures(session, outcome, showing)
     show(job, outcome, showing)
 

@@ -1,16 +1,22 @@
 """A row of results: one way to turn the observed samples into others."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array, Shape
+from smpca_cli.datasets.dataset import Item, Reader
 from smpca_cli.datasets.destination import Destination
 from smpca_cli.models.model import Model
 from smpca_cli.records.mending import Mender
+from smpca_cli.records.series import Series, Window, sample_of
 from smpca_cli.restoration.noise.description import NoiseEstimate
 from smpca_cli.restoration.restorer import Restorer
+from smpca_cli.restoration.series.window import WindowRestoration
+
+Produced = tuple[Array, NoiseEstimate | None]
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Treatment:
     destination: Destination | None = None
     strength: float | None = None  # of a restoration; None is `auto`
     mender: Mender | None = None  # fills holes, in place of the model and the restorer
+    series: Sequence[Series] = ()  # the samples that are restored together
 
     @property
     def restores(self) -> bool:
@@ -39,7 +46,7 @@ class Treatment:
         runner: Runner = INLINE,
         hidden: Array | None = None,
         peak: int | None = None,
-    ) -> tuple[Array, NoiseEstimate | None]:
+    ) -> Produced:
         """`hidden` marks the transparent pixels. Only a restoration takes whole numbers, up to `peak`."""
         if self.restorer:
             result, noise = self.restorer.restore(observed, runner, self.strength, hidden, peak)
@@ -47,4 +54,32 @@ class Treatment:
             result, noise = self.model.projection(observed[None])[0].astype(observed.dtype, copy=False), None
         else:
             return observed, None
-        return np.clip(result, 0, 1, out=result) if bounded else result, noise
+        return _clipped(result, hidden if self.restorer else None) if bounded else result, noise
+
+    def produce_window(
+        self, reader: Reader, items: Sequence[Item], window: Window, runner: Runner = INLINE
+    ) -> Callable[[int], Produced]:
+        """Filter a window of a series, whose `items` are given. Returns what gives the result at a kept place."""
+        assert self.restorer and window.plan
+        restoration = WindowRestoration(
+            window.plan,
+            lambda place: sample_of(reader, items[place]),
+            len(items),
+            kept=window.kept,
+            quick=self.restorer.quick,
+            strength=self.strength,
+            runner=runner,
+            at_once=window.blocks_at_once,
+        )
+        restoration.filter()
+
+        def result_at(place: int) -> Produced:
+            result, noise = restoration.result(place)
+            return _clipped(result, reader.transparent(items[place])) if items[place].facts.bounded else result, noise
+
+        return result_at
+
+
+def _clipped(result: Array, hidden: Array | None) -> Array:
+    """To [0, 1], in place. A cell without data may hold any value, and keeps it."""
+    return np.clip(result, 0, 1, out=result, where=True if hidden is None else ~hidden)

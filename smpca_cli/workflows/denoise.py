@@ -1,5 +1,6 @@
 """Learn a restoration from noisy images, and apply it to them."""
 
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 
@@ -9,17 +10,23 @@ from smpca_cli.datasets.loading import Use
 from smpca_cli.machine.session import Session
 from smpca_cli.models.model import ADDITION
 from smpca_cli.records.outcome import Outcome
+from smpca_cli.records.series import Along
 from smpca_cli.records.treatment import Treatment
 from smpca_cli.restoration.filters.patch_fit import SIDE
 from smpca_cli.restoration.learning import fit_quick_restorer
+from smpca_cli.restoration.restorer import Restorer
 from smpca_cli.workflows.fitting import fit_patch, pictures_of, require_images
 from smpca_cli.workflows.job import Job
+from smpca_cli.workflows.lines import check_axes
+from smpca_cli.workflows.series import find_series
 from smpca_cli.workflows.steps import model_rows, write_results
 
 
-def _restoring_row(session: Session, dataset: Dataset, fast: bool) -> Treatment:
+def _learned_row(session: Session, dataset: Dataset, *, fast: bool, learns: bool) -> Treatment:
     start, pictures = perf_counter(), pictures_of(session, dataset)
-    if fast:
+    if not learns:
+        restorer = Restorer(None, quick=fast)
+    elif fast:
         session.feedback.stage("Fitting the restoration")
         restorer = fit_quick_restorer(pictures)
     else:
@@ -36,8 +43,18 @@ def _restoring_row(session: Session, dataset: Dataset, fast: bool) -> Treatment:
     )
 
 
-def denoise(job: Job, fast: bool) -> Outcome:
+def restoring_row(session: Session, dataset: Dataset, *, fast: bool, along: Along) -> Treatment:
+    """Find the series, and learn from the folder if any picture is left to be restored alone."""
+    start = perf_counter()
+    series = find_series(session, dataset, along)
+    seconds, together = perf_counter() - start, sum(len(each.indices) for each in series)
+    row = _learned_row(session, dataset, fast=fast, learns=together < len(dataset))
+    return replace(row, series=series, fit_seconds=row.fit_seconds + seconds)
+
+
+def denoise(job: Job, *, fast: bool, along: Along) -> Outcome:
     dataset = job.load(Use())
-    dataset.require_complete()
     require_images(dataset)
-    return write_results(job, dataset, partial(_restoring_row, job.session, dataset, fast))
+    check_axes(dataset, along)
+    make_row = partial(restoring_row, job.session, dataset, fast=fast, along=along)
+    return write_results(job, dataset, make_row, keeps_holes=True)

@@ -1,12 +1,14 @@
-"""The pass over the samples, one at a time: reconstruct, score, write."""
+"""The pass over the samples, a window at a time: reconstruct, score, write."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from itertools import chain
-from math import prod
+from functools import partial
+from itertools import chain, groupby
+from math import log10, prod
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +16,42 @@ from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.samples import split
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.dataset import Dataset, Item, Reader
-from smpca_cli.datasets.destination import Destination
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.metrics import score
 from smpca_cli.records.change import change_of
 from smpca_cli.records.outcome import ESTIMATE, MEASURES, SCORES
-from smpca_cli.records.treatment import Treatment
+from smpca_cli.records.series import Window
+from smpca_cli.records.treatment import Produced, Treatment
+from smpca_cli.workflows.stacking import StackWriter
 
 CELLS_A_TASK = 200_000
+
+
+class _Work(NamedTuple):
+    window: Window
+    items: Sequence[Item]  # all that it reads
+    partners: Sequence[Item]  # the references of those that it writes
+
+
+class _Done(NamedTuple):
+    """One sample."""
+
+    number: int  # its index in the dataset
+    measures: Array  # MEASURES by row
+    cells: dict[int, Array]  # by row: a result that goes into a stack, or to the caller
+
+
+def _scores(clean: Array, result: Array, holes: Array | None) -> tuple[float, float, float]:
+    """Over the pixels that both have. `holes` marks (height, width) cells without data."""
+    if np.isnan(clean.min() + result.min()):
+        lacking = np.isnan(clean + result).reshape(-1, *clean.shape[-2:]).any(axis=0)
+        holes = lacking if holes is None else holes | lacking
+    if holes is None:
+        return score(clean, result)
+    if not (share := 1 - float(holes.mean())):
+        return np.nan, np.nan, np.nan
+    arpe, psnr, ssim = score(np.where(holes, 0, clean), np.where(holes, 0, result))
+    return arpe, psnr + 10 * log10(share), 1 - (1 - ssim) / share
 
 
 @dataclass(frozen=True)
@@ -30,6 +60,7 @@ class _Pass:
     reader: Reader
     reference: Reader | None
     skip_existing: bool
+    returns: bool  # the last row's results
     tile_runner: Runner = INLINE
 
     def _input(self, item: Item) -> tuple[Array, int | None]:
@@ -39,18 +70,32 @@ class _Pass:
             return reader.picture(item).values, item.facts.peak
         return reader.observed(item), None
 
-    def _sample(self, item: Item, partner: Item) -> tuple[Array, dict[int, Array]]:
-        measures, for_stacks = np.full(len(self.rows), np.nan, MEASURES), {}
+    def _is_kept(self, row: Treatment, item: Item) -> bool:
+        """An earlier run has written it."""
+        return bool(row.destination and self.skip_existing and os.path.lexists(row.destination.target(item)))
+
+    def _holes(self, row: Treatment, item: Item, partner: Item) -> Array | None:
+        """The cells that are not scored: those that the reference lacks, and those that the row leaves empty."""
+        assert self.reference
+        own = None if row.origin and not row.restores else self.reader.holes(item)
+        theirs = self.reference.holes(partner)
+        return theirs if own is None else own if theirs is None else own | theirs
+
+    def _sample(self, index: int, item: Item, partner: Item, together: Callable[[], Produced] | None) -> _Done:
+        """`together` gives the last row's result, if that comes from a series."""
+        done = _Done(index, np.full(len(self.rows), np.nan, MEASURES), {})
         observed = clean = None
-        for number, (row, measured) in enumerate(zip(self.rows, measures, strict=True)):
-            target = row.destination
-            if target and self.skip_existing and os.path.lexists(target.target(item)):
+        for number, (row, measured) in enumerate(zip(self.rows, done.measures, strict=True)):
+            target, is_last = row.destination, number == len(self.rows) - 1
+            if self._is_kept(row, item):
                 target = None
                 if self.reference is None:
                     continue
             observed, own_peak = self._input(item) if observed is None else (observed, None)
             start = perf_counter()
-            if row.mender:
+            if together and is_last:
+                result, noise = together()
+            elif row.mender:
                 result, noise, filled = row.mender.mend(
                     self.reader, item, observed, self.tile_runner, write=bool(target)
                 )
@@ -68,31 +113,73 @@ class _Pass:
                     measured[name] = getattr(noise, name)
             if self.reference:
                 clean = self.reference.clean(partner) if clean is None else clean
-                scores = score(clean, np.clip(result, 0, 1) if partner.facts.bounded else result)
-                for name, value in zip(SCORES, scores, strict=True):
+                shown = np.clip(result, 0, 1) if partner.facts.bounded else result
+                for name, value in zip(SCORES, _scores(clean, shown, self._holes(row, item, partner)), strict=True):
                     measured[name] = value
-            if number == len(self.rows) - 1:
+            if is_last:
                 observed = clean = None  # room for the encoder
-            if target and (cells := target.write(item, result, self.reader)) is not None:
-                for_stacks[number] = cells
-        return measures, for_stacks
+            if self.returns and is_last:
+                done.cells[number] = result
+            elif target and (cells := target.write(item, result, self.reader)) is not None:
+                done.cells[number] = cells
+        return done
 
-    def __call__(self, pairs: Sequence[tuple[Item, Item]]) -> list[tuple[Array, dict[int, Array]]]:
-        return [self._sample(*pair) for pair in pairs]
+    def _window(self, work: _Work) -> list[_Done]:
+        (window, items, partners), row, start = work, self.rows[-1], perf_counter()
+        result_at = None
+        if window.plan and (self.reference or not all(self._is_kept(row, items[place]) for place in window.kept)):
+            result_at = row.produce_window(self.reader, items, window, self.tile_runner)
+        seconds = (perf_counter() - start) / len(window.kept)
+
+        def sample(place: int) -> _Done:
+            partner, together = partners[place - window.kept.start], result_at and partial(result_at, place)
+            done = self._sample(window.indices[place], items[place], partner, together)
+            done.measures["seconds"][-1] += seconds
+            return done
+
+        waves = split(window.kept, window.blocks_at_once)
+        return [done for wave in waves for done in self.tile_runner.map(sample, wave)]
+
+    def __call__(self, task: Sequence[_Work]) -> list[_Done]:
+        return [done for work in task for done in self._window(work)]
 
 
-class _StackWriter(ExitStack):
-    """Writes the stacks of one row, each as its samples come."""
+def _tasks(
+    session: Session, dataset: Dataset, row: Treatment, partners: Sequence[Item]
+) -> Iterator[tuple[int, list[list[_Work]]]]:
+    """Runs of tasks in the dataset's order, and how many of a run the memory holds at once."""
+    items = dataset.items
+    windows = [(series.at_once, window) for series in row.series for window in series.windows()]
+    together = {index for series in row.series for index in series.indices}
+    windows += [(dataset.at_once, Window((index,))) for index in range(len(items)) if index not in together]
+    windows.sort(key=lambda entry: min(entry[1].written))
+    unit = max(1, min(CELLS_A_TASK // prod(items[0].facts.shape), len(items) // (4 * session.jobs)))
+    share = session.runner.share(len(items), unit)
+    for at_once, run in groupby(
+        windows, lambda entry: session.jobs if session.cluster else min(entry[0], session.jobs)
+    ):
+        tasks, count = list[list[_Work]](), share
+        for _, window in run:
+            if count + len(window.kept) > share:
+                tasks.append([])
+                count = 0
+            count += len(window.kept)
+            tasks[-1].append(_Work(window, [items[i] for i in window.indices], [partners[i] for i in window.written]))
+        yield at_once, tasks
 
-    _add: Callable[[Array], None]
 
-    def add(self, destination: Destination, item: Item, cells: Array) -> None:
-        assert item.place is not None
-        if item.place.index == 0:
-            self._add = self.enter_context(destination.writer(item))
-        self._add(cells)
-        if item.place.index == item.place.stack.count - 1:
-            self.close()
+def _run(session: Session, job: _Pass, at_once: int, tasks: Sequence[Sequence[_Work]]) -> Iterator[_Done]:
+    if session.cluster:
+        results, workers = session.cluster.map(job, tasks), session.cluster.threads
+    else:
+        # Threads that have no sample of their own, for lack of samples or of memory, share the tiles of the others.
+        job, workers = replace(job, tile_runner=session.local), min(at_once, len(tasks))
+        waves = split(range(len(tasks)), workers if workers < session.jobs else len(tasks))
+        results = chain.from_iterable(session.local.map(job, tasks[wave.start : wave.stop]) for wave in waves)
+    for task in results:
+        while task:  # each is let go as soon as it is written
+            task[0].measures["seconds"] /= workers
+            yield task.pop(0)
 
 
 def process(
@@ -101,28 +188,24 @@ def process(
     rows: Sequence[Treatment],
     reference: Dataset | None,
     skip_existing: bool = False,
+    *,
+    into: Array | None = None,
 ) -> Array:
-    """Run every row on every sample. `reference` pairs by position. Returns MEASURES by (sample, row)."""
-    job = _Pass(rows, dataset.reader, reference.reader if reference else None, skip_existing)
-    pairs = list(zip(dataset.items, (reference or dataset).items, strict=True))
-    unit = max(1, min(CELLS_A_TASK // prod(dataset.items[0].facts.shape), len(pairs) // (4 * session.jobs)))
-    tasks = [pairs[span.start : span.stop] for span in split(range(len(pairs)), session.runner.share(len(pairs), unit))]
-    if session.cluster:
-        results, workers = session.cluster.map(job, tasks), session.cluster.threads
-    else:
-        # Threads that have no sample of their own, for lack of samples or of memory, share the tiles of the others.
-        job, workers = replace(job, tile_runner=session.local), min(dataset.at_once, session.jobs, len(tasks))
-        waves = split(range(len(tasks)), workers if workers < session.jobs else len(tasks))
-        results = chain.from_iterable(session.local.map(job, tasks[wave.start : wave.stop]) for wave in waves)
+    """Run every row on every sample, and return MEASURES by (sample, row). `reference` pairs by position.
 
-    measures = np.empty((len(pairs), len(rows)), MEASURES)
+    Only the last row may have series. Its results go `into` that batch, if one is given.
+    """
+    sent = [replace(row, series=()) for row in rows]
+    job = _Pass(sent, dataset.reader, reference.reader if reference else None, skip_existing, into is not None)
+    runs = _tasks(session, dataset, rows[-1], (reference or dataset).items)
+    samples = chain.from_iterable(_run(session, job, at_once, tasks) for at_once, tasks in runs)
+    measures = np.empty((len(dataset), len(rows)), MEASURES)
     with ExitStack() as stack:
-        writers = [stack.enter_context(_StackWriter()) for _ in rows]
-        done = session.feedback.track(chain.from_iterable(results), "Processing", len(pairs))
-        for index, (measured, for_stacks) in enumerate(done):
-            measures[index] = measured
-            for number, cells in for_stacks.items():
-                if destination := rows[number].destination:
-                    writers[number].add(destination, dataset.items[index], cells)
-    measures["seconds"] /= workers
+        writers = [stack.enter_context(StackWriter(dataset.items, row.destination)) for row in rows]
+        for done in session.feedback.track(samples, "Processing", len(dataset)):
+            measures[done.number] = done.measures
+            if into is not None:
+                into[done.number] = done.cells.pop(len(rows) - 1)
+            for number, writer in enumerate(writers):
+                writer.add(done.number, done.cells.get(number))
     return measures

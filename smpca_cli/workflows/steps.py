@@ -65,8 +65,13 @@ def finish(job: Job, dataset: Dataset, rows: Sequence[Treatment], reference: Dat
     return outcome
 
 
-def write_results(job: Job, dataset: Dataset, make_row: Callable[[], Treatment]) -> Outcome:
-    """Write one result for each sample, and score it if there is something to score against."""
+def write_results(
+    job: Job, dataset: Dataset, make_row: Callable[[], Treatment], *, keeps_holes: bool = False
+) -> Outcome:
+    """Write one result for each sample, and score it if there is something to score against.
+
+    With `keeps_holes`, the row leaves cells without data as they are, so that the reference may lack some too.
+    """
     assert job.output.path is not None
     reference = dataset if job.noise else None
     others = (
@@ -77,10 +82,10 @@ def write_results(job: Job, dataset: Dataset, make_row: Callable[[], Treatment])
     if others:
         dataset, reference = paired(dataset, others, whole=False)
         warn_of_scales(job, dataset, reference)
-    if reference:
+    if reference and not keeps_holes:
         reference.require_complete()
     destination = plan_destination(job.session, dataset, job.output.path, job.output)
     job.check(targets(destination, dataset), dataset, others)
     row = replace(make_row(), destination=destination)
-    complete = not any(item.facts.has_nan for item in dataset.items)
+    complete = keeps_holes or not any(item.facts.has_nan for item in dataset.items)
     return finish(job, dataset, [input_row(job), row] if reference and complete else [row], reference)

@@ -1,0 +1,23 @@
+"""A batch in memory as a dataset, so that arrays take the same way as files."""
+
+import numpy as np
+
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.datasets.dataset import Dataset, Facts, Item, Reader
+from smpca_cli.files.picture import LoadOptions, Picture
+
+
+def _facts(sample: Array) -> Facts:
+    low, high = np.fmin.reduce(sample, axis=None), np.fmax.reduce(sample, axis=None)
+    holed = bool(np.isnan(sample.min()))
+    bounded = not (low < 0 or high > 1)
+    return Facts(sample.shape, None, sample.itemsize > 4, bounded=bounded, has_nan=holed, has_holes=holed)
+
+
+def dataset_of(batch: Array, *, at_once: int) -> Dataset:
+    """Of a stored batch of floats, which is not copied. It has no folder, and NaN marks its cells without data."""
+    items = [Item(str(index), str(index), _facts(sample)) for index, sample in enumerate(batch)]
+    pictures: dict[object, Picture] = {
+        item.name: Picture(sample, None) for item, sample in zip(items, batch, strict=True)
+    }
+    return Dataset("The array", items, Reader("", None, LoadOptions(), pictures), at_once=at_once)

@@ -1,0 +1,52 @@
+"""Saying which planes helped each other, in words and for scripts."""
+
+from collections.abc import Sequence
+
+from smpca_cli.errors import first_few
+from smpca_cli.records.outcome import Outcome, Record
+from smpca_cli.records.series import FILES, Series
+
+_AXES = {"T": "time (T)", "Z": "depth (Z)", "C": "channels (C)", "E": "wavelength (E)"}
+MOST_NAMED = 4
+
+
+def axes_text(axes: str) -> str:
+    return "the files" if axes == FILES else " and ".join(_AXES.get(axis, f"axis {axis}") for axis in axes)
+
+
+def _all_series(outcome: Outcome) -> Sequence[Series]:
+    return outcome.rows[outcome.featured].series
+
+
+def span_text(outcome: Outcome, series: Series) -> str:
+    """Such as `0.png to 7.png`, or `planes 1, 3 ... 23 of a.tif`."""
+    first, second, last = (outcome.dataset.items[sorted(series.indices)[place]] for place in (0, 1, -1))
+    if not (first.place and second.place and last.place):
+        return f"{first.name} to {last.name}"
+    is_whole = last.place.index - first.place.index + 1 == len(series.indices)
+    between = " to " if is_whole else ", " if second is last else f", {second.place.index} ... "
+    return f"planes {first.place.index}{between}{last.place.index} of {first.file}"
+
+
+def series_records(outcome: Outcome) -> list[Record]:
+    """`images` has the names that `--per-image` gives."""
+    items = outcome.dataset.items
+    return [
+        {"along": series.axes, "images": [items[index].name for index in series.indices]}
+        for series in _all_series(outcome)
+    ]
+
+
+def series_lines(outcome: Outcome) -> list[str]:
+    """A line for each axis along which planes helped each other. Nothing, if none did."""
+    lines, found = [], _all_series(outcome)
+    for axes in dict.fromkeys(series.axes for series in found):
+        alike = [series for series in found if series.axes == axes]
+        count, spans = sum(len(series.indices) for series in alike), [span_text(outcome, series) for series in alike]
+        lines.append(
+            f"{count} of {len(outcome.dataset)} image(s) helped each other along {axes_text(axes)}"
+            f"{f', in {len(alike)} series' * (len(alike) > 1)}: {first_few(spans, MOST_NAMED)}."
+        )
+    if lines:
+        lines[-1] += " With --along none, each is cleaned on its own."
+    return lines

@@ -1,0 +1,133 @@
+"""Finding the samples that can clean each other, measuring their noise, and fitting their windows into memory."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice, pairwise
+from math import ceil, prod
+
+import numpy as np
+
+from smpca_cli.algebra.runners import Result, Task, check_stop
+from smpca_cli.algebra.samples import split, spread_out
+from smpca_cli.algebra.tensors import Array
+from smpca_cli.datasets.dataset import Dataset, Item, Reader
+from smpca_cli.errors import bytes_text
+from smpca_cli.machine.session import NEGLIGIBLE_BYTES, Session
+from smpca_cli.records.series import Along, Series, sample_of
+from smpca_cli.restoration.series.joined import BLOCK_CELLS, BYTES_A_BLOCK_CELL
+from smpca_cli.restoration.series.likeness import Sketch, likeness, sketch_of, typical
+from smpca_cli.restoration.series.links import LONGEST_LAG, STRETCH, Expected, Links, links_of, series_in
+from smpca_cli.restoration.series.plan import PAIRS, Pair, SeriesPlan, measure_series
+from smpca_cli.workflows.lines import Line, lines_of
+
+WINDOW_CELLS = 64 * 512 * 512
+SPANS = (16, 128)  # planes in a window: motion is followed over 15, and a longer basis costs more than it gains
+SHORTEST_SPAN = 3  # where memory is short
+BYTES_A_WINDOW_CELL = 10  # the planes, their results, and those as they wait to be written
+BYTES_A_PLANE_CELL = 40  # while one plane is measured or evened
+SPARE = 0.7  # of the budget is for windows and the cache; the rest is for the interpreter and the writer
+
+
+def _sketch(reader: Reader, item: Item) -> Sketch:
+    check_stop()
+    return sketch_of(reader.observed(item) if reader.noise else reader.picture(item).values, reader.transparent(item))
+
+
+def _likeness_among(dataset: Dataset, indices: Sequence[int]) -> float:
+    sketches = [_sketch(dataset.reader, dataset.items[index]) for index in indices]
+    return typical(likeness(*pair) for pair in pairwise(sketches))
+
+
+def _links(reader: Reader, stretch: tuple[Sequence[Item], range]) -> Links:
+    return links_of([_sketch(reader, item) for item in stretch[0]], stretch[1])
+
+
+def _stretches(dataset: Dataset, line: Line) -> list[tuple[list[Item], range]]:
+    count = len(line.indices)
+    parts, found = ceil(count / STRETCH), []
+    for start, end in pairwise(count * part // parts for part in range(parts + 1)):
+        first = max(start - 1, 0)
+        items = [dataset.items[index] for index in line.indices[first : end + LONGEST_LAG]]
+        found.append((items, range(start - first, end - first)))
+    return found
+
+
+def _each(session: Session, dataset: Dataset, function: "partial[Result]", tasks: Sequence[Task]) -> Iterator[Result]:
+    """No more at once than the memory holds pictures."""
+    width = len(tasks) if session.cluster or dataset.at_once >= session.jobs else dataset.at_once
+    waves = split(range(len(tasks)), max(width, 1))
+    return chain.from_iterable(session.runner.map(function, tasks[wave.start : wave.stop]) for wave in waves)
+
+
+def _related(session: Session, dataset: Dataset, along: Along) -> Iterator[tuple[Line, Array]]:
+    """Lines of one scene, and for each of their planes but the last, whether the next is known to match it."""
+    lines = list(lines_of(dataset, along, partial(_likeness_among, dataset)))
+    stretches = [_stretches(dataset, line) for line in lines]
+    found = _each(session, dataset, partial(_links, dataset.reader), list(chain.from_iterable(stretches)))
+    for line, parts in zip(lines, stretches, strict=True):
+        links = Links.joined(list(islice(found, len(parts))))
+        matches = ~(links.ahead[:, 0] < Expected.SEQUENCE.value)
+        for span in [range(len(line.indices))] if along.axes else series_in(links, line.expected):
+            yield line._replace(indices=line.indices[span.start : span.stop]), matches[span.start : span.stop - 1]
+
+
+def _plan(reader: Reader, pairs: Sequence[tuple[Item, Item, bool]]) -> SeriesPlan | None:
+    return measure_series([Pair(partial(sample_of, reader, a), partial(sample_of, reader, b), m) for a, b, m in pairs])
+
+
+def _pairs(dataset: Dataset, line: Line, matches: Array) -> list[tuple[Item, Item, bool]]:
+    """Neighbours from all along a line, and whether they match."""
+    places = np.flatnonzero(matches) if matches.any() else np.arange(len(matches))
+    chosen = places[list(spread_out(len(places), PAIRS))].tolist()
+    items = dataset.items
+    return [(items[line.indices[at]], items[line.indices[at + 1]], bool(matches[at])) for at in chosen]
+
+
+def _cached_bytes(dataset: Dataset) -> int:
+    if not dataset.in_memory:
+        return 0
+    return sum(dataset.reader.picture(item).values.nbytes for item in dataset.items)
+
+
+def _window_bytes(cells: int, span: int) -> tuple[int, int]:
+    """Of a window's planes, and of the work on one of its blocks."""
+    block = min(cells * span, BLOCK_CELLS) * BYTES_A_BLOCK_CELL
+    return cells * span * BYTES_A_WINDOW_CELL, max(block, cells * BYTES_A_PLANE_CELL)
+
+
+def _within_memory(session: Session, cached: int, cells: int, series: Series) -> Series | None:
+    """With as many windows and blocks at once as fit. Only if not even one fits is the window shortened."""
+    for span in range(series.span, min(SHORTEST_SPAN, series.span) - 1, -1):
+        planes, block = _window_bytes(cells, span)
+        if planes + block <= max(session.budget - cached, NEGLIGIBLE_BYTES):
+            room = int(SPARE * session.budget) - cached
+            at_once = max(1, min(session.jobs, room // (planes + block)))
+            sharing = min(at_once, ceil(len(series.indices) / span))
+            blocks = max(1, min(session.jobs, (room // at_once - planes) // block, ceil(session.jobs / sharing)))
+            return replace(series, span=span, at_once=at_once, blocks_at_once=1 if session.cluster else blocks)
+    return None
+
+
+def find_series(session: Session, dataset: Dataset, along: Along) -> list[Series]:
+    """The series among a dataset's samples. They depend on the samples alone, unless memory is short, which is said."""
+    session.feedback.stage("Comparing planes")
+    related = list(_related(session, dataset, along))
+    plans = _each(session, dataset, partial(_plan, dataset.reader), [_pairs(dataset, *each) for each in related])
+    found, wanted = [], 0
+    cached = _cached_bytes(dataset) if related else 0
+    for (line, _), plan in zip(related, plans, strict=True):
+        if plan is None:
+            continue
+        cells = prod(dataset.shape_of(dataset.items[line.indices[0]]))
+        span = min(int(np.clip(WINDOW_CELLS // cells, *SPANS)), len(line.indices))
+        series = _within_memory(session, cached, cells, Series(line.indices, line.axes, plan, span))
+        if series is None or series.span < span:
+            wanted = max(wanted, sum(_window_bytes(cells, span)) + cached)
+        found += [series] if series else []
+    if wanted:
+        session.feedback.note(
+            f"Within {bytes_text(session.budget)} of memory, fewer planes help each other than could. "
+            f"A --max-memory of {bytes_text(1.1 * wanted)} gives cleaner results."
+        )
+    return found

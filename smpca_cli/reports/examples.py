@@ -6,8 +6,9 @@ import numpy as np
 
 from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.files.decoding import read_picture
 from smpca_cli.records.outcome import Outcome
+from smpca_cli.reports.rereading import Rereader, window_of
+from smpca_cli.restoration.estimate import estimate_of
 from smpca_cli.restoration.noise.description import NoiseEstimate
 
 SAMPLED_CELLS = 200_000
@@ -50,7 +51,8 @@ def chosen(outcome: Outcome) -> dict[int, str]:
     return {int(order[place]): title for place, title in zip((0, count // 2, -1), titles, strict=True)}
 
 
-def _shown_range(observed: Array, hidden: Array | None, bounded: bool) -> tuple[float, float]:
+def shown_range(observed: Array, hidden: Array | None, bounded: bool) -> tuple[float, float]:
+    """The values to show as black and as white."""
     step = (observed.size // SAMPLED_CELLS) | 1
     cells = observed.reshape(len(observed), -1)[:, ::step]
     cells = cells[~np.isnan(cells) & (True if hidden is None else ~hidden.ravel()[::step])]
@@ -62,14 +64,6 @@ def _shown_range(observed: Array, hidden: Array | None, bounded: bool) -> tuple[
     if bounded and not 0 < high - low < DIM:
         return 0.0, 1.0
     return low, high if high > low else low + max(1, abs(low))
-
-
-def _written(outcome: Outcome, index: int, number: int) -> str | None:
-    """The file of a result, if this run wrote it alone and without loss."""
-    item, place = outcome.dataset.items[index], outcome.rows[number].destination
-    if not place or outcome.measure("written")[index, number] != 1 or place.stacks(item):
-        return None
-    return place.target(item) if place.format_of(item) in ("png", "tiff") else None
 
 
 def example_of(outcome: Outcome, index: int, runner: Runner = INLINE, curves: bool = False) -> Example:
@@ -86,11 +80,13 @@ def example_of(outcome: Outcome, index: int, runner: Runner = INLINE, curves: bo
     for number, row in enumerate(outcome.rows):
         if not row.origin:
             continue
-        featured = number == outcome.featured
-        if path := _written(outcome, index, number):
+        featured, results = number == outcome.featured, Rereader(outcome, number, runner)
+        if (window := window_of(row, index)) and window.plan:
+            result, found = results.in_series(index), estimate_of(window.plan.single)
+        elif (written := results.written(index)) is not None:
             # A strength of 0 measures and filters nothing. It goes first, while memory is free.
             found = row.restorer.restore(sample, runner, 0, hidden)[1] if curves and featured and row.restorer else None
-            result = read_picture(path).floats()
+            result = written
         elif row.mender:
             result, found, _ = row.mender.mend(dataset.reader, dataset.items[index], sample, runner)
         else:
@@ -99,4 +95,4 @@ def example_of(outcome: Outcome, index: int, runner: Runner = INLINE, curves: bo
         if featured:
             after, noise = layers[-1], found
     covered = None if outcome.rows[outcome.featured].mender else hidden  # a fill is there to be seen
-    return Example(index, layers, before, after, covered, *_shown_range(before.values, hidden, bounded), noise)
+    return Example(index, layers, before, after, covered, *shown_range(before.values, hidden, bounded), noise)

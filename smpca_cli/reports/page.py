@@ -8,6 +8,8 @@ from smpca_cli.reports.charts import noise_charts
 from smpca_cli.reports.examples import Example
 from smpca_cli.reports.filled_section import filled_section
 from smpca_cli.reports.markup import asset, filled, image, listed, note, table, text
+from smpca_cli.reports.series_lines import series_lines
+from smpca_cli.reports.stepper import series_section
 from smpca_cli.reports.summary import summary, summary_of_one
 from smpca_cli.reports.viewer import viewer
 from smpca_cli.reports.wording import cell, figure, rank_caption, score_columns, unit
@@ -55,6 +57,7 @@ def _rank_curves(outcome: Outcome) -> str:
 def html_report(outcome: Outcome, sections: Sequence[str], command: str) -> bytes:
     """`sections` come from `example_section`."""
     featured, lines, levels = outcome.rows[outcome.featured], summary(outcome), outcome.noise_levels()
+    lines = [*series_lines(outcome), *lines]
     return filled(
         "page.html",
         style=asset("page.css"),
@@ -68,6 +71,7 @@ def html_report(outcome: Outcome, sections: Sequence[str], command: str) -> byte
         noise=table("Estimated noise", levels, ("images", *NOISE)) if levels else "",
         featured=text(featured.name + f" ({featured.origin})" * bool(featured.origin)),
         filled=filled_section(outcome),
+        series=series_section(outcome),
         advice="" if featured.mender else ADVICE,
         examples="".join(sections),
         ranks=_rank_curves(outcome),

@@ -2,10 +2,12 @@
 
 import io
 import shutil
+from base64 import b64decode
 
 import numpy as np
 import pytest
 from helpers import as_bytes, pixels, spawn, write_images
+from skimage import data
 
 NAME = "<img src=x onerror=alert(1)> $script " + "long" * 30 + ".png"
 
@@ -34,7 +36,7 @@ def visit(browser, report):
     """Opens the page offline, which must then ask for nothing and raise no error."""
     pages, faults = [], []
 
-    def opened(width=1280, **settings):
+    def opened(width=1280, report=report, **settings):
         pages.append(page := browser.new_page(viewport={"width": width, "height": 800}, offline=True, **settings))
         for event in ("pageerror", "console", "dialog"):
             page.on(event, faults.append)
@@ -101,3 +103,32 @@ def test_a_narrow_dark_screen_shows_names_as_text(visit):
 def test_without_scripts_every_view_shows(visit):
     page = visit(java_script_enabled=False)
     assert page.locator(".view:visible").count() == 3 and not page.locator("input:visible").count()
+
+
+@pytest.fixture(scope="module")
+def movie_report(tmp_path_factory):
+    folder, clean = tmp_path_factory.mktemp("movie"), [data.camera()[100:164, 180 + 3 * t :][:, :64] for t in range(6)]
+    write_images(folder / "in", as_bytes(np.random.default_rng(0).normal(clean, 20)))
+    run = spawn("denoise", "in", "-o", "out", "--report", "r.html", cwd=folder)
+    assert run.returncode == 0, run.stderr
+    return folder / "r.html"
+
+
+def test_a_series_steps_and_plays_through_the_files_own_pixels(visit, movie_report):
+    page = visit(320, movie_report)
+    slider, name = page.get_by_label("Plane of the series"), page.locator(".series output")
+    slider.press("ArrowRight")
+    slider.press("ArrowRight")
+    assert name.inner_text() == "2.png" and page.evaluate("document.documentElement.scrollWidth") <= 320
+
+    def shown(selector):
+        sources = (image.get_attribute("src").split(",")[1] for image in page.locator(selector).all())
+        return [pixels(io.BytesIO(b64decode(source)))[..., 0] for source in sources]
+
+    files = np.array([[pixels(movie_report.parent / side / f"{t}.png") for t in range(6)] for side in ("in", "out")])
+    assert np.array_equal(shown(".step:visible img"), files[:, 2])
+    assert np.array_equal(shown(".slice img"), files[:, :, 32])
+    page.get_by_role("button", name="Play").click()
+    page.wait_for_function("() => document.querySelector('.series output').textContent === '0.png'")
+    slider.press("End")
+    assert page.get_by_role("button").inner_text() == "Play"

@@ -8,6 +8,7 @@ import pytest
 import tifffile
 from helpers import as_bytes, pixels, write_images
 from PIL import Image
+from skimage import data
 
 from smpca_cli.reports.crops import telling_crops
 from smpca_cli.restoration.restorer import Restorer
@@ -99,3 +100,20 @@ def test_a_dim_picture_is_stretched(smpca, scene, rng):
     smpca("denoise", "a.tif", "-o", "out", "--report", "r.html")
     page = Path("r.html").read_text()
     assert np.ptp(pictures(page, "input")[0]) == 255 and "as white (levels of 65535)" in page
+
+
+def test_the_page_opens_on_the_most_changed_picture(smpca, tmp_path, scene, rng):
+    write_images(tmp_path / "in", [as_bytes(rng.normal(scene[:64, :64], sigma)) for sigma in (5, 20, 10)])
+    smpca("denoise", "in", "-o", "out", "--along", "none", "--report", "r.html")
+    page = Path("r.html").read_text()
+    assert re.findall(r"<h3>.*?<span>(.*?)<", page) == ["1.png", "2.png", "0.png"]
+    assert page.index("<h3>") < page.index("<table>")
+
+
+@pytest.mark.parametrize("flags", [(), ("--skip-existing",)], ids=["read back", "made again"])
+def test_a_series_in_a_stack_is_shown_as_it_was_written(smpca, rng, flags):
+    tifffile.imwrite("a.tif", as_bytes(rng.normal([data.camera()[100:164, 180:244]] * 5, 20)))
+    for _ in range(1 + len(flags)):
+        smpca("denoise", "a.tif", "-o", "b.tif", "--report", "r.html", *flags)
+    shown = np.array(pictures(Path("r.html").read_text(), "After: "))[..., 0]
+    assert np.array_equal(shown, tifffile.imread("b.tif"))

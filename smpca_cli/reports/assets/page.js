@@ -2,6 +2,7 @@
 "use strict";
 
 const TALLEST = 560;
+const STEP_MILLISECONDS = 125;
 
 // Returns a function that shows the view at a zoom; 0 fits it to its pane.
 function wireView(view) {
@@ -79,4 +80,32 @@ function wireViewer(viewer) {
   show();
 }
 
+function wireSeries(series) {
+  const [slider, button, name] = ["input", "button", "output"].map((kind) => series.querySelector(kind));
+  const sides = [...series.querySelectorAll(".steps")].map((side) => [...side.children]);
+  let playing = null;
+  const show = () => {
+    for (const steps of sides) steps.forEach((step, number) => (step.hidden = number !== slider.valueAsNumber));
+    name.textContent = sides[0][slider.value].dataset.name;
+    series.style.setProperty("--step", slider.value);
+  };
+  const advance = () => {
+    slider.value = (slider.valueAsNumber + 1) % sides[0].length;
+    show();
+  };
+  const play = (wanted) => {
+    clearInterval(playing);
+    playing = wanted ? setInterval(advance, STEP_MILLISECONDS) : null;
+    button.textContent = wanted ? "Pause" : "Play";
+  };
+  button.addEventListener("click", () => play(playing === null));
+  slider.addEventListener("input", () => {
+    play(false);
+    show();
+  });
+  series.querySelector(".stepping").hidden = false;
+  show();
+}
+
 document.querySelectorAll(".viewer").forEach(wireViewer);
+document.querySelectorAll(".series").forEach(wireSeries);

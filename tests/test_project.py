@@ -51,15 +51,30 @@ RECIPE_CHECKS = [
     '[ "$(find cleaned -name "*.png" | wc -l)" = 13 ]',
     '[ "$(wc -l < worst.tsv)" = 3 ] && head -1 worst.tsv | grep -q png',
     "[ -f aside/s3/odd.png ] && [ ! -f faces/s3/odd.png ] && [ -f faces/s1/0.png ]",
+    """
+    sound() { ffmpeg -v error -i "$1" -map 0:a -c copy -f md5 -; }
+    frames() { ffprobe -v error -select_streams v -show_entries stream=nb_frames,duration -of csv "$1"; }
+    quality() { ffmpeg -i "$1" -i true.mp4 -lavfi psnr -f null - 2>&1 | sed -n 's/.*average:\\([0-9]*\\).*/\\1/p'; }
+    [ "$(sound clean.mp4)" = "$(sound clip.mp4)" ] && [ "$(frames clean.mp4)" = "$(frames clip.mp4)" ] &&
+        [ "$(quality clean.mp4)" -ge $(($(quality clip.mp4) + 5)) ]
+    """,
 ]
+# A pan over a portrait, with a tone: as it is, and with noise.
+MAKE_CLIPS = f"""
+ffmpeg -v error -loop 1 -framerate 12 -i '{ROOT}/sample_data/portrait_00.png' -t 1 -vf 'crop=64:64:2*n:n' \\
+    -pix_fmt yuv420p -qp 0 true.mp4
+ffmpeg -v error -i true.mp4 -f lavfi -i sine=duration=1 -vf noise=alls=20:allf=t -qp 0 clip.mp4
+"""
 
 
 @pytest.mark.parametrize(
-    ("recipe", "check"), [*zip(blocks("recipes.md", "sh"), RECIPE_CHECKS, strict=True)], ids=range(5)
+    ("recipe", "check"), [*zip(blocks("recipes.md", "sh"), RECIPE_CHECKS, strict=True)], ids=range(6)
 )
 def test_shell_recipes(tmp_path, small, recipe, check):
-    if "jq " in recipe and not shutil.which("jq"):
-        pytest.skip("jq is not installed")
+    for tool in ("jq", "ffmpeg"):
+        if f"{tool} " in recipe and not shutil.which(tool):
+            pytest.skip(f"{tool} is not installed")
+    recipe = MAKE_CLIPS * ("clip.mp4" in recipe) + recipe
     names = [f"s{i // 4 + 1}/{i}.png" for i in range(12)]
     write_images(tmp_path / "faces", [*small, 255 - small[0]], [*names, "s3/odd.png"])
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

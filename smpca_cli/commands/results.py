@@ -13,6 +13,7 @@ from smpca_cli.machine.session import Session
 from smpca_cli.records.outcome import NOISE, SCORES, Outcome, Record
 from smpca_cli.reports.examples import chosen, example_of
 from smpca_cli.reports.filled_shares import filled_shares, most_filled
+from smpca_cli.reports.series_lines import series_lines, series_records
 from smpca_cli.reports.sheets import panels, sheet
 from smpca_cli.reports.summary import summary
 from smpca_cli.reports.wording import rank_caption, score_columns
@@ -55,6 +56,7 @@ def _print_outcome(job: Job, outcome: Outcome, showing: Showing) -> None:
         "results": results,
         "noise": levels,
         "skipped": outcome.dataset.skipped,
+        "series": series_records(outcome),
     }
     if job.output.path:
         record |= {"output": str(job.output.path), "written": outcome.written}
@@ -84,5 +86,5 @@ def _print_outcome(job: Job, outcome: Outcome, showing: Showing) -> None:
 
 def show(job: Job, outcome: Outcome, showing: Showing) -> None:
     _print_outcome(job, outcome, showing)
-    for line in summary(outcome):
+    for line in [*series_lines(outcome), *summary(outcome)]:
         remark(line)

@@ -60,7 +60,7 @@ def best_shifts(own: Array, other: Array) -> tuple[Array, Array]:
 
 @cache
 def _movers(side: int) -> Array:
-    """(shift, side, side): for each of SHIFTS, the matrix that moves a line by turning the phases of its mirrored self."""
+    """(shift, side, side): for each of SHIFTS, the matrix that moves a line, by the phases of its mirrored self."""
     mirrored = np.vstack([np.eye(side), np.eye(side)[::-1]])
     moved = np.fft.ifft(_waves(2 * side, SHIFTS)[..., None] * np.fft.fft(mirrored, axis=0), axis=1)
     return moved[:, :side].real.astype(np.float32)

@@ -90,9 +90,7 @@ class _Filter:
             _blend(pilot, again, AGAIN_SHARE * share)
 
     def filtered(self, stack: Array, halvings: int) -> Array:
-        result, needed = through_basis(
-            stack, self.grains, self.levels, passes=self._passes, runner=self.runner
-        )
+        result, needed = through_basis(stack, self.grains, self.levels, passes=self._passes, runner=self.runner)
         if needed.max() > FOLLOWED[0][0]:
             result = framed(result)
             self._follow(framed(stack), result, framed(needed))

@@ -92,7 +92,7 @@ def _typical(pairs: Sequence[Pair]) -> tuple[Plan, Sample]:
         check_stop()
         sample = read()
         verdicts.append((measure(sample.values, hidden=sample.hidden), read))
-    verdicts.sort(key=lambda each: (each[0].outliers is not None, each[0].believed.variance * each[0].range.unit**2))
+    verdicts.sort(key=lambda each: (each[0].outliers is not None, each[0].believed.variance * each[0].range.unit ** 2))
     plan, read = verdicts[(len(verdicts) - 1) // 2]
     return plan, read()
 
@@ -132,7 +132,9 @@ def _settled(plan: SeriesPlan, found: Sequence[Differences]) -> SeriesPlan | Non
         return None
     if share < PARTLY_FIXED and before.variance > FAINTEST and all(each.is_still for each in found):
         fixed = Noise(np.maximum(before.spectra - measured.spectra, np.float32(0.1) * before.spectra))
-    spectra = np.minimum(measured.spectra, before.spectra + np.float32(evidence[1]) * (measured.spectra - before.spectra))
+    spectra = np.minimum(
+        measured.spectra, before.spectra + np.float32(evidence[1]) * (measured.spectra - before.spectra)
+    )
     return replace(plan, single=replace(plan.single, measured=measured, believed=Noise(spectra)), fixed=fixed)
 
 

@@ -144,7 +144,9 @@ class WindowRestoration:
                 list(self._each(self._tame_again, list(zip(planes, rough, strict=True))))
                 del rough
         kept = slice(numbers[0], numbers[-1] + 1)
-        for plane, filtered in zip(planes[kept], self._removed(stack, planes, kept, self.quick).swapaxes(0, 1), strict=True):
+        for plane, filtered in zip(
+            planes[kept], self._removed(stack, planes, kept, self.quick).swapaxes(0, 1), strict=True
+        ):
             plane.work.planes, self._filtered[plane.place] = filtered, plane
 
     def _unchanged(self, sample: Sample) -> tuple[Array, NoiseEstimate] | None:

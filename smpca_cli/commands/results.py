@@ -10,9 +10,10 @@ from smpca_cli.commands.options import Printing, Showing
 from smpca_cli.files.atomic import write_bytes
 from smpca_cli.files.text import csv_text, json_pieces, json_text
 from smpca_cli.machine.session import Session
-from smpca_cli.records.outcome import NOISE, SCORES, Outcome, Record
+from smpca_cli.records.outcome import SCORES, Outcome, Record
 from smpca_cli.reports.examples import chosen, example_of
 from smpca_cli.reports.filled_shares import filled_shares, most_filled
+from smpca_cli.reports.findings import file_records, noise_groups
 from smpca_cli.reports.series_lines import series_lines, series_records
 from smpca_cli.reports.sheets import panels, sheet
 from smpca_cli.reports.summary import summary
@@ -50,7 +51,7 @@ def write_pictures(session: Session, outcome: Outcome, showing: Showing) -> None
 
 
 def _print_outcome(job: Job, outcome: Outcome, showing: Showing) -> None:
-    results, levels, count = outcome.results(), outcome.noise_levels(), len(outcome.dataset)
+    results, levels, count = outcome.results(), noise_groups(outcome), len(outcome.dataset)
     record: Record = {
         "n_samples": count,
         "results": results,
@@ -64,17 +65,18 @@ def _print_outcome(job: Job, outcome: Outcome, showing: Showing) -> None:
         shares = filled_shares(outcome)
         record["filled"] = {outcome.dataset.items[index].name: float(shares[index]) for index in most_filled(shares)}
     if showing.json and showing.per_image:
-        sys.stdout.writelines(json_pieces(record, "images", outcome.per_image()))
+        sys.stdout.writelines(json_pieces(record, "images", file_records(outcome)))
         return
-    per_image = outcome.per_image() if showing.per_image else ()
+    per_image = file_records(outcome, for_reading=not (showing.csv or showing.json)) if showing.per_image else ()
     restores = bool(levels) or any(row.restores for row in outcome.rows)
     found = (*(FILE_NOISE if restores else () if results else ("removed",)), *["filled"] * mends)
     columns = ["name", *["path"] * showing.per_image, *SCORES, "ranks", "seconds", "origin", *found * showing.per_image]
     if print_for_scripts(showing, record, chain(results, per_image), columns):
         return
-    print_table("Each file", per_image, ["path", "name", *SCORES * bool(results), *found])
+    words = ("found", "removed", "changed", *["filled"] * mends) if restores else found
+    print_table("Each file", per_image, ["path", "name", *SCORES * bool(results), *words])
     print_table(f"Mean of {count} image(s)", results, score_columns(results))
-    print_table("Estimated noise", levels, ["images", *NOISE])
+    print_table("Estimated noise", levels, ["images", "found"])
     if caption := rank_caption(results):
         say(caption)
     if job.output.path:

@@ -1,6 +1,6 @@
 """What a pass over the samples found, as plain records for tables, JSON and reports."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +23,6 @@ MEASURES = np.dtype(
         for name in (*SCORES, *ESTIMATE, *Change._fields, "filled", "seconds", "written")
     ]
 )
-LEVEL_RATIO = 2.5  # between the sigmas of neighbouring noise levels
 
 
 @dataclass(frozen=True)
@@ -59,29 +58,6 @@ class Outcome:
                 record["seconds"] = row.fit_seconds + float(np.nansum(self.measure("seconds")[:, number]))
             records.append(record)
         return records
-
-    def per_image(self) -> Iterator[Record]:
-        for item, measures in zip(self.dataset.items, self.measures, strict=True):
-            for row, measured in zip(self.rows, measures, strict=True):
-                record: Record = {"name": row.name, "path": item.name}
-                if self.reference:
-                    record |= {key: float(measured[key]) for key in SCORES}
-                if not np.isnan(measured["sigma"]):
-                    record |= {key: float(measured[key]) for key in ESTIMATE} | {"changed": bool(measured["changed"])}
-                yield record | {
-                    key: float(measured[key]) for key in ("removed", "filled") if not np.isnan(measured[key])
-                }
-
-    def noise_levels(self) -> list[Record]:
-        """The median estimate in each group of images with a like noise level, quietest first."""
-        estimates = np.column_stack([self.measure(name)[:, self.featured] for name in NOISE])
-        estimates = estimates[~np.isnan(estimates[:, 0])]
-        if not len(estimates):
-            return []
-        sigmas = np.log(np.maximum(estimates[:, 0], 0.003))
-        levels = np.round((sigmas - np.quantile(sigmas, 0.5, method="lower")) / np.log(LEVEL_RATIO))
-        groups = (estimates[levels == level] for level in np.unique(levels))
-        return [{"images": len(g)} | dict(zip(NOISE, np.median(g, axis=0).tolist(), strict=True)) for g in groups]
 
     @property
     def written(self) -> int:

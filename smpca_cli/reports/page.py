@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from smpca_cli import __version__
-from smpca_cli.records.outcome import NOISE, Outcome
+from smpca_cli.records.outcome import Outcome
 from smpca_cli.reports.charts import noise_charts
 from smpca_cli.reports.examples import Example
 from smpca_cli.reports.filled_section import filled_section
+from smpca_cli.reports.findings import noise_groups
 from smpca_cli.reports.markup import asset, filled, image, listed, note, table, text
 from smpca_cli.reports.series_lines import series_lines
 from smpca_cli.reports.stepper import series_section
@@ -56,7 +57,7 @@ def _rank_curves(outcome: Outcome) -> str:
 
 def html_report(outcome: Outcome, sections: Sequence[str], command: str) -> bytes:
     """`sections` come from `example_section`."""
-    featured, lines, levels = outcome.rows[outcome.featured], summary(outcome), outcome.noise_levels()
+    featured, lines, levels = outcome.rows[outcome.featured], summary(outcome), noise_groups(outcome)
     lines = [*series_lines(outcome), *lines]
     return filled(
         "page.html",
@@ -68,7 +69,7 @@ def html_report(outcome: Outcome, sections: Sequence[str], command: str) -> byte
         command=text(command),
         summary=f"<h2>What was found and done</h2>{listed(lines)}" if lines else "",
         scores=_scores(outcome),
-        noise=table("Estimated noise", levels, ("images", *NOISE)) if levels else "",
+        noise=table("Estimated noise", levels, ("images", "found")) if levels else "",
         featured=text(featured.name + f" ({featured.origin})" * bool(featured.origin)),
         filled=filled_section(outcome),
         series=series_section(outcome),

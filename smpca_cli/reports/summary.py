@@ -1,6 +1,6 @@
 """What a restoration found and did, in a few plain lines."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -13,19 +13,12 @@ from smpca_cli.records.outcome import Outcome
 from smpca_cli.records.strength import STRONGEST
 from smpca_cli.records.treatment import Treatment
 from smpca_cli.reports.filled_shares import filled_summary, percent
-from smpca_cli.reports.wording import figure, unit
+from smpca_cli.reports.findings import kinds_of, shows
+from smpca_cli.reports.wording import amount, span
 
 NAMED = 3  # files a line
-CORRELATED = 0.35  # pixels; neighbours then share an eighth of their noise
-GROWING = 1.5
-FAINT = 0.3  # levels: what rounding to whole numbers leaves in any picture
-DOUBTED = 0.9  # of the measured noise; with less believed, a strength of 1 does plainly more
-LITTLE_REMOVED, FEW_ALTERED = 1 / 3, 0.01  # of the measured noise, and of the cells
+DOUBTED = 0.75  # of the measured noise; with less believed, a strength of 1 does plainly more
 LIGHT_SHIFT = 0.01
-
-
-def _span(values: Array, style: Callable[[float], str] = figure) -> str:
-    return " to ".join(dict.fromkeys(style(float(value)) for value in (values.min(), values.max())))
 
 
 @dataclass(frozen=True)
@@ -45,31 +38,14 @@ class _Findings:
         """0 for floats."""
         return np.array([item.facts.peak or 0 for item in self.items])
 
-    def shows(self, name: str) -> Array:
-        return np.where(self.peaks, self[name] * self.peaks > FAINT, self[name] > 0)
+    def amount(self, mask: Array, *names: str) -> str:
+        """The span of some measures, for each unit."""
+        parts = ((peak, mask & (self.peaks == peak)) for peak in np.unique(self.peaks[mask]).tolist())
+        spans = (amount(*np.concatenate([self[name][part] for name in names]), peak=peak) for peak, part in parts)
+        return ", and ".join(spans)
 
-    @cached_property
-    def doubted(self) -> Array:
-        return (self["sigma"] < DOUBTED * self["measured_sigma"]) & self.shows("measured_sigma")
-
-    @cached_property
-    def left(self) -> Array:
-        """Came back as they were, or nearly."""
-        little = self.doubted & (self["removed"] < LITTLE_REMOVED * self["measured_sigma"])
-        repaired = (self["outlier_share"] > 0) | (self["stripes"] > 0)
-        return (self["altered"] == 0) | (~repaired & (little | (self["altered"] < FEW_ALTERED)))
-
-    @cached_property
-    def noisy(self) -> Array:
-        """Noise was believed, whatever the strength or rounding then left of the work."""
-        return (self.row.strength == 0) | ((self["changed"] == 1) & ~(self.left & self.doubted))
-
-    def amount(self, name: str, mask: Array) -> str:
-        peaks = np.unique(self.peaks[mask]).tolist()
-        return ", and ".join(f"{_span(self[name][mask & (self.peaks == p)] * (p or 1))} {unit(p)}" for p in peaks)
-
-    def among(self, mask: Array, word: str = "in") -> str:
-        return "" if self.alone else f" {word} {mask.sum()} of {len(mask)} image(s)"
+    def among(self, mask: Array, word: str = " in") -> str:
+        return "" if self.alone else f"{word} {mask.sum()} of {len(mask)} image(s)"
 
     def names(self, mask: Array) -> str:
         found = np.flatnonzero(mask)
@@ -78,55 +54,55 @@ class _Findings:
 
 
 def _kinds(found: _Findings) -> Iterator[str]:
-    gaussian = found.noisy & found.shows("sigma")
-    correlated = gaussian & (found["correlation_length"] >= CORRELATED) & (found["trust"] > 0)
-    if (mask := gaussian & ~correlated).any():
-        yield f"White noise{found.among(mask)}: sigma {found.amount('sigma', mask)}."
-    if (mask := correlated).any():
-        length = _span(found["correlation_length"][mask])
-        yield f"Correlated noise{found.among(mask)}: sigma {found.amount('sigma', mask)}, over {length} pixels."
-    if (mask := gaussian & (found["growth"] >= GROWING)).any():
-        times = _span(found["growth"][mask])
-        yield f"Noise that grows with the light{found.among(mask)}: {times} times as strong in the bright parts."
-    if (mask := found["outlier_share"] > 0).any():
-        yield f"Spikes{found.among(mask)}: {_span(found['outlier_share'][mask], percent)} of the values."
-    if (mask := found["stripes"] > 0).any():
-        yield f"Stripes{found.among(mask)}: sigma {found.amount('stripes', mask)}."
+    has = kinds_of(found.measures, found.peaks)
+    if (mask := has["white"]).any():
+        yield f"White noise{found.among(mask)}: sigma {found.amount(mask, 'sigma')}."
+    if (mask := has["shot"]).any():
+        levels = found.amount(mask, "sigma_low", "sigma_high")
+        yield f"Shot noise{found.among(mask)}: sigma {levels}, growing with the light."
+    if (mask := has["correlated"]).any():
+        length = span(*found["correlation_length"][mask])
+        yield f"Correlated noise{found.among(mask)}: sigma {found.amount(mask, 'sigma')}, over {length} pixels."
+    if (mask := has["varying"]).any():
+        times = span(*found["variation"][mask])
+        yield f"Noise that varies over the picture{found.among(mask)}: {times} times as strong in the worst places."
+    for kind, name in (("salt", "Salt and pepper, or stuck pixels,"), ("spikes", "Spikes")):
+        if (mask := has[kind]).any():
+            shares = span(*found["outlier_share"][mask], style=percent)
+            yield f"{(name + found.among(mask)).rstrip(',')}: {shares} of the values."
+    if (mask := has["stripes"]).any():
+        yield f"Stripes{found.among(mask)}: sigma {found.amount(mask, 'stripes')}."
 
 
 def _done(found: _Findings) -> Iterator[str]:
+    same = found["altered"] == 0
     if found.row.strength == 0:
-        yield f"Left unchanged{found.among(found.left)}, as --strength 0 asks."
+        yield f"Left unchanged{found.among(same)}, as --strength 0 asks."
         return
-    if (mask := ~found.left).any():
-        yield f"Removed{found.among(mask, 'from')}: {found.amount('removed', mask)} (root mean square)."
-    doubted = found.left & found.doubted
-    slight = found.left & ~doubted & (found["changed"] == 1)
+    if (mask := ~same).any():
+        yield f"Changed{found.among(mask, '')} by {found.amount(mask, 'removed')} (root mean square)."
+    slight = same & (found["changed"] == 1)
     for mask, why in (
-        (found.left & ~doubted & ~slight, "no noise worth removing was found"),
+        (same & ~slight, "no noise was found, so there was nothing to remove"),
         (slight, "the change is too small to show in whole levels"),
-        (doubted, f"what looks like noise, of sigma {found.amount('measured_sigma', doubted)}, may be texture"),
     ):
         if mask.any():
-            same = found["altered"][mask] == 0
-            how = "unchanged" if same.all() else "unchanged or nearly so" if same.any() else "nearly alone"
-            who = "Left" if found.alone else f"{mask.sum()} image(s) left"
-            yield f"{who} {how}{found.names(mask)}: {why}."
+            yield f"{'Left' if found.alone else f'{mask.sum()} image(s) left'} unchanged{found.names(mask)}: {why}."
 
 
 def _advice(found: _Findings) -> Iterator[str]:
     strength = found.row.strength
-    if strength is None and found.doubted.any():
-        yield (
-            f"--strength 1 would also remove what was in doubt{found.among(found.doubted)}; "
-            "--strength 1.5 would remove more from all."
-        )
+    kept = (found["sigma"] < DOUBTED * found["measured_sigma"]) & shows(found["measured_sigma"], found.peaks)
+    if strength is None and kept.any():
+        texture = f"the finest texture, of sigma {found.amount(kept, 'measured_sigma')},"
+        more = "; --strength 1.5 would remove more from all" * bool(found["changed"].any())
+        yield f"--strength 1 would take {texture} for noise{found.among(kept)}{more}."
     elif strength is not None and strength < 1:
         yield "--strength 1 would remove all the measured noise."
-    elif strength is None and not found.noisy.any():
+    elif strength is None and not found["changed"].any():
         yield "--strength 1 would remove even faint noise."
-    elif (more := 1.5 * (strength or 1)) <= STRONGEST:
-        yield f"--strength {more:.3g} would remove more."
+    elif (more_strength := 1.5 * (strength or 1)) <= STRONGEST:
+        yield f"--strength {more_strength:.3g} would remove more."
 
 
 def _rounding(found: _Findings) -> Iterator[str]:
@@ -135,7 +111,7 @@ def _rounding(found: _Findings) -> Iterator[str]:
         return
     harms = ["undoes much of the work"] * bool((found["rounded_away"] == 1).any())
     if shifted.any():
-        harms.append(f"shifts the total light by {_span(np.abs(found['light_shift'][shifted]), percent)}")
+        harms.append(f"shifts the total light by {span(*np.abs(found['light_shift'][shifted]), style=percent)}")
     stacked = any(item.place for item in compress(found.items, mask))
     mend = f"--format {'npy-float' if stacked else 'npy'} keeps the fractions, as floats on [0, 1]."
     yield f"Rounding to whole counts {' and '.join(harms)}{found.among(mask)}{found.names(mask)}. {mend}"

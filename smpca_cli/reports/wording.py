@@ -1,6 +1,6 @@
 """How figures read, the same in the terminal and in a report."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import isinf, isnan
 from typing import Any
 
@@ -15,14 +15,7 @@ _COLUMNS = {
     "psnr": ("PSNR (dB)", ".2f"),
     "ssim": ("SSIM", ".4f"),
     "seconds": ("Seconds", ".2f"),
-    "sigma": ("Sigma", ".3f"),
-    "outlier_share": ("Outlier share", ".2f"),
-    "outlier_scale": ("Outlier scale", ".1f"),
-    "correlation_length": ("Correlation (px)", ".2f"),
-    "colour_share": ("Colour share", ".2f"),
-    "growth": ("Growth", ".1f"),
-    "stripes": ("Stripes", ".3f"),
-    "removed": ("Removed", ".4f"),
+    "found": ("What was found", ""),
     "filled": ("Filled", ".2%"),
     "n_samples": ("Samples", ""),
     "retained": ("Share retained", ".2%"),
@@ -65,6 +58,16 @@ def figure(value: float) -> str:
 def unit(peak: int | None) -> str:
     """Of a picture's values, once multiplied by its `peak`."""
     return f"levels of {peak}" if peak else "in the file's units"
+
+
+def span(*values: float, style: Callable[[float], str] = figure) -> str:
+    """From the least to the greatest, or one figure if they read the same."""
+    return " to ".join(dict.fromkeys(style(float(value)) for value in (min(values), max(values))))
+
+
+def amount(*values: float, peak: int | None) -> str:
+    """The span of some values on [0, 1], in levels if the picture has a `peak`."""
+    return f"{span(*(value * (peak or 1) for value in values))} {unit(peak)}"
 
 
 def score_columns(results: Sequence[dict[str, Any]]) -> list[str]:

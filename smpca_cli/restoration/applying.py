@@ -10,7 +10,7 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.filters.learned import Filter, with_detail_back
 from smpca_cli.restoration.filters.scales import Pace, remove
 from smpca_cli.restoration.noise.clipping import keep_light, unclip
-from smpca_cli.restoration.noise.description import Noise, white_noise
+from smpca_cli.restoration.noise.description import FAINTEST, Noise, white_noise
 from smpca_cli.restoration.noise.level import level_of
 from smpca_cli.restoration.noise.stripes import remove_stripes
 from smpca_cli.restoration.outlier_removal import FEW, remove_outliers
@@ -93,6 +93,6 @@ def finish(plan: Plan, work: Work) -> None:
         np.maximum(planes, low, out=planes)
     keep_light(planes, work.light - work.means(), floor=low if curve else None)
     for bound, inward, share in zip((low, high), (1, -1), work.at_bounds, strict=True):
-        if share > FEWEST_CLIPPED:
-            variance = plan.believed.variance * (curve.factor_at(bound) if curve else 1)
+        variance = plan.believed.variance * (curve.factor_at(bound) if curve else 1)
+        if share > FEWEST_CLIPPED and variance > FAINTEST:
             unclip(planes, bound, inward, share=share, deviation=sqrt(variance))

@@ -35,7 +35,7 @@ def estimate_of(
     scale = by_light.mean() * by_place.mean() * by_channel.mean()
     scale *= outliers.information if outliers and outliers.among_noise else 1
     used, variances = plan.measured if all_measured else plan.believed, plan.measured.variances
-    variance = scale * used.variance
+    variance = scale * used.variance * (all_measured or used.variance > FAINTEST)
     share = 0.0 if outliers is None or outliers.law.variance < SLIGHT_TAILS**2 * variance else outliers.share
     factors = np.multiply.outer(by_light, quantiles(by_place, 0.05, 0.95)) / by_light.mean() / by_place.mean()
     sigmas = unit * np.sqrt(scale * plan.measured.variance * by_light / by_light.mean())

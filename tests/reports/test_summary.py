@@ -6,7 +6,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 import tifffile
-from helpers import as_bytes, pixels, write_images
+from helpers import SAMPLE_DATA, as_bytes, pixels, write_images
 from scipy import ndimage
 
 from smpca_cli.restoration.noise.description import NoiseEstimate
@@ -38,8 +38,10 @@ def test_each_kind_of_noise_gets_its_line(smpca, tmp_path, scene, rng):
     noise = rng.normal(0, 1, scene.shape)
     kinds = {
         "Correlated noise": scene[..., None] + ndimage.gaussian_filter(rng.normal(0, 25, (160, 160, 3)), (0.7, 0.7, 0)),
-        "Noise that grows": scene + noise * (scene - 40) / 8,
-        "Spikes": np.where(rng.random(scene.shape) < 0.01, 255, scene + 3 * noise),
+        "Shot noise": scene + noise * (scene - 40) / 8,
+        "Noise that varies": scene + noise * np.where(np.arange(160) < 80, 3, 12),
+        "Salt and pepper": np.where(rng.random(scene.shape) < 0.01, 255, scene + 3 * noise),
+        "Spikes": np.where(rng.random(scene.shape) < 0.05, rng.integers(256, size=scene.shape), scene + 3 * noise),
         "Stripes": scene + 4 * noise + rng.normal(0, 10, (160, 1)),
     }
     for kind, picture in kinds.items():
@@ -48,14 +50,31 @@ def test_each_kind_of_noise_gets_its_line(smpca, tmp_path, scene, rng):
         assert [other for other in kinds if other in said] == [kind]
 
 
-def test_doubt_is_explained_and_few_files_are_named(smpca, faces, monkeypatch):
+def test_texture_gets_a_clear_answer_and_few_files_are_named(smpca, faces, monkeypatch):
     doubtful = NoiseEstimate(0.0, trust=0.0, measured_sigma=6 / 255, changed=False)
     monkeypatch.setattr(Restorer, "restore", lambda _, sample, *__, **___: (sample / np.float32(255), doubtful))
     said = smpca("denoise", faces, "-o", "out").err
     left = line(said, "12 image(s) left unchanged (0.png, 1.png, 2.png and 9 more)")
-    assert sigma_in(left) == 6 and "may be texture" in left
-    assert "12 of 12" in line(said, "--strength 1 would")
-    assert "White" not in said and "Removed" not in said
+    assert "no noise was found" in left
+    advice = line(said, "--strength 1 would")
+    assert sigma_in(advice) == 6 and "texture" in advice and "12 of 12" in advice
+    assert "White" not in said and "Changed" not in said
+
+
+def test_the_sample_portraits_are_found_clean(smpca):
+    result = smpca("denoise", SAMPLE_DATA, "-o", "out")
+    assert "no noise was found" in line(result.err, "60 image(s) left unchanged") and "no noise" in result.out
+
+
+def test_the_table_the_json_and_the_report_say_the_same_words(smpca, tmp_path, scene, rng):
+    shot = scene + rng.normal(0, 1, scene.shape) * (scene - 40) / 12
+    write_images(tmp_path / "in", [as_bytes(np.where(rng.random(scene.shape) < 0.05, 255, shot))])
+    arguments = ("denoise", "in", "-o", "out", "--force", "--per-image")
+    whole = smpca(*arguments, "--json", "--report", "r.html").json()
+    words = whole["noise"][0]["found"]
+    assert re.fullmatch(r"shot noise, [\d.]+ to \d+ levels of 255; [45][\d.]*% salt and pepper", words)
+    assert whole["images"][0]["found"] == words
+    assert smpca(*arguments).out.count(words) == 2 and words in (tmp_path / "r.html").read_text()
 
 
 def test_a_change_that_rounding_takes_back_is_not_passed_over(smpca, tmp_path, scene, rng):
@@ -63,6 +82,8 @@ def test_a_change_that_rounding_takes_back_is_not_passed_over(smpca, tmp_path, s
     said = smpca("denoise", picture, "-o", "b.png", "--strength", 0.01).err
     assert np.array_equal(pixels("b.png"), pixels(picture))
     assert "left unchanged (0.png): the change is too small" in said and "--format" not in said
+    arguments = ("denoise", picture, "-o", "c.png", "--strength", 0.01, "--json", "--per-image")
+    assert "Changed" not in said and smpca(*arguments).json()["images"][0]["changed"] is False
 
 
 def test_nothing_is_said_of_noise_where_nothing_was_restored(smpca, faces):
@@ -82,12 +103,12 @@ def test_scripts_get_each_pictures_noise_with_no_reference(smpca, tmp_path, scen
     assert level["correlation_length"] < 0.35 and level["growth"] == pytest.approx(1, abs=0.3)
     assert level["colour_share"] == pytest.approx(2 / 3, abs=0.1)
     scalars = {field.name for field in fields(NoiseEstimate)} - {"by_frequency", "by_brightness"}
-    assert set(image) == {"name", "path", "removed", *scalars} and image["changed"] is True
+    assert set(image) == {"name", "path", "removed", "found", *scalars} and image["changed"] is True
     assert 255 * image["removed"] == pytest.approx(np.std(noisy - 1.0 * pixels("out/0.png")), rel=0.02)
     row, _ = csv.DictReader(io.StringIO(smpca(*arguments, "--csv").out))
     assert list(row)[:8] == ["name", "path", "arpe", "psnr", "ssim", "ranks", "seconds", "origin"]
     assert (float(row["sigma"]), float(row["removed"])) == (image["sigma"], image["removed"])
-    assert f"{image['removed']:.4f}" in smpca(*arguments).out
+    assert f"{255 * image['removed']:.2g} levels of 255" in smpca(*arguments).out
 
 
 @pytest.mark.parametrize(("planes", "dtype"), [((), "u1"), ((), "u2"), ((2,), "u1")])

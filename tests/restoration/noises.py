@@ -65,3 +65,11 @@ def decibels(clean, other):
 
 def gain(clean, noisy, result, where=...):
     return decibels(clean[where], result[where]) - decibels(clean[where], noisy[where])
+
+
+def drawing(rng, lines, side=200):
+    """Coloured lines, one pixel wide."""
+    sheet = Image.new("RGB", (side, side), tuple(rng.integers(190, 256, 3).tolist()))
+    for _ in range(lines):
+        ImageDraw.Draw(sheet).line(rng.integers(side, size=4).tolist(), tuple(rng.integers(210, size=3).tolist()))
+    return np.asarray(sheet) / 255

@@ -12,9 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, stats
 
 from smpca_cli.restoration.filters.groups import TAPER
-from smpca_cli.restoration.kernels import cosines, groups, law, neighbours, patches, planes, ridge, search, tails
+from smpca_cli.restoration.kernels import cosines, groups, law, neighbours, patches, planes, ridge, search
 from smpca_cli.restoration.noise import spectrum
 from smpca_cli.restoration.noise.description import OPPONENTS
+from smpca_cli.restoration.noise.outliers import Law
 
 SIDE, EDGE = 16, 8
 
@@ -170,57 +171,38 @@ def test_mixture_kernels():
     close(cores, means[labels] + np.einsum("pr,pre->pe", along, directions[labels]))
 
 
-def test_neighbour_kernels():
-    image = cells(2, 9, 13)
-    windows = sliding_window_view(np.pad(image, ((0, 0), (2, 2), (2, 2)), "reflect"), (5, 5), axis=(1, 2))
-    ring = np.abs(np.indices((5, 5)) - 2).max(axis=0)
-    guess = np.median(windows[..., [1, 3, 2, 2], [2, 2, 1, 3]], axis=-1)
-    inner, outer = (np.sort(np.square(windows[..., ring == step] - guess[..., None])) for step in (1, 2))
-    expected = [guess, inner.mean(axis=-1), inner[..., :-1].mean(axis=-1), outer.mean(axis=-1)]
-    close(neighbours.surroundings(neighbours.bordered(image, 2))[..., :13], expected)
-    up, down, left, right, own = (
-        windows[0, ..., y : y + 3, x : x + 3] for y, x in ((0, 1), (2, 1), (1, 0), (1, 2), (1, 1))
-    )
-    detail = (up - down) ** 2 + (left - right) ** 2 + (up + down + left + right - 4 * own) ** 2
-    close(neighbours.slope_and_bend(neighbours.bordered(image[:1], 2))[:, :13], detail.mean(axis=(2, 3)))
+@pytest.mark.parametrize("shape", [(9, 13), (1, 20), (8, 8)])
+def test_neighbour_means_leave_the_cell_out(shape):
+    image, weights, taps = cells(2, *shape), cells(2, *shape, seed=1), np.array([0.5, 0.2, 0.1], "f4")
+    line = np.concatenate([taps[::-1], [1], taps])
+    around = np.outer(line, line)[None] - np.pad([[[1]]], ((0, 0), (3, 3), (3, 3)))
+    sums, counts = (ndimage.correlate(values, around, mode="constant") for values in (image * weights, weights))
+    close(neighbours.neighbour_mean(image, weights, taps), sums / counts)
 
 
-def test_tails_by_brightness():
-    bright = np.arange(200) >= 100
-    image = (0.2 + 0.5 * bright + (0.01 + 0.02 * bright) * np.random.default_rng(0).normal(size=(1, 60, 200))).astype(
-        "f4"
-    )
-    maps = neighbours.surroundings(neighbours.bordered(image, 2))
-    tables, (residual, usual, spread, limit) = tails.by_brightness(image, maps, np.arange(image.size), 2, 0.001)
-    guess, inner, _, outer = maps[..., :200].reshape(4, 1, -1)
-    close(residual, image.ravel() - guess)
-    close(spread, (inner + outer) / 2)
-    for band, own in enumerate((guess < 0.45, guess >= 0.45)):
-        expected = [guess[own].mean(), np.median(np.abs(residual[own])) / 0.6745]
-        assert tables[0, :, band] == pytest.approx(expected, rel=0.06)
-        assert np.median(usual[own]) == tables[0, 1, band]
-    assert np.mean((spread <= limit)[guess < 0.45]) == pytest.approx(0.25, abs=0.03)
+def test_interpolation():
+    knots, values, image = np.cumsum(cells(128)), cells(128, seed=1), 60 * cells(1000, seed=2) + 1
+    expected = np.interp(image, knots, values)
+    planes.interpolate(image, knots, values)
+    close(image, expected, 1e-3)
 
 
 def test_the_law_is_recovered_from_censored_cells():
-    rng = np.random.default_rng(0)
-    noise = rng.normal(size=60_000) * np.where(rng.random(60_000) < 0.2, 0.4, 0.05)
-    sides, found = (np.sign(noise) * (np.abs(noise) > 0.5)).astype("f4"), np.array([0.01, 0.05, 0.1, 1e-6, 0], "f4")
-    law.improve_law(noise.clip(-0.5, 0.5).astype("f4"), sides, np.ones(60_000, "f4"), found, 60)
-    assert found[:3] == pytest.approx([0.05**2, 0.4**2, 0.2], rel=0.06)
-
-
-def test_taming_is_score_over_information():
-    image, guess, detail = (1.2 * cells(2, 500) - 0.1).clip(0, 1), 0.2 + 0.6 * cells(2, 500, seed=1), cells(500, seed=2)
-    variances = np.array([0.01, 0.2])[:, None, None] + 0.01 * detail
-    residual, side, priors = image - guess, (image == 1) * 1.0 - (image == 0), np.array([0.7, 0.2])[:, None, None]
-    cut = stats.norm(scale=np.sqrt(variances))
-    chances = priors * np.where(side, cut.sf(side * residual), cut.pdf(residual))
-    scores = np.where(side, side * cut.pdf(residual) / cut.sf(side * residual), residual / variances)
-    score = (chances * scores).sum(axis=0) / (chances.sum(axis=0) + 0.05 * np.abs(side))
-    expected = guess + score * variances[0] / np.mean(score**2 * variances[0])
-    given = np.array([0.01, 0.2, 0.2, 0.1, 0.01], "f4")
-    close(law.tame(image, guess, detail, np.ones(500, "f4"), 0.0, 1.0, given), expected, 0.01)
+    rng, count = np.random.default_rng(0), 60_000
+    kind = rng.choice(3, count, p=[0.75, 0.2, 0.05])
+    values = np.choose(kind, [rng.normal(0.5, 0.05, count), rng.normal(0.5, 0.4, count), 1]).clip(0, 1).astype("f4")
+    found, (weights, pulls) = np.array(Law(0.01, 0.5, 0.05, 0.1, 1e-6, 1e-6, 0.01, 0, 0, 1), "f4"), cells(2, count)
+    law.weigh(values, np.full(count, 0.5, "f4"), *np.zeros((2, count), "f4"), found, 200, weights, pulls)
+    found = Law(*found)
+    assert [found.narrow, found.wide, found.wide_share, found.high_share] == pytest.approx(
+        [0.05**2, 0.4**2, 0.2, 0.05], rel=0.06
+    )
+    # A pull is the score of the law, in units of a measurement's variance.
+    inside, variances = (values > 0) & (values < 1), np.array([[found.narrow], [found.wide]])
+    chances = [[1 - found.share], [found.wide_share]] * stats.norm.pdf(values, 0.5, np.sqrt(variances))
+    expected = (chances * found.narrow / variances).sum(axis=0) / chances.sum(axis=0)
+    close(weights[inside], expected[inside], 0.03)
+    close(pulls[inside], (expected * (values - 0.5))[inside], 0.005)
 
 
 HALVE = """

@@ -61,15 +61,16 @@ def _each(session: Session, dataset: Dataset, function: "partial[Result]", tasks
 
 
 def _related(session: Session, dataset: Dataset, along: Along) -> Iterator[tuple[Line, Array]]:
-    """Lines of one scene, and for each of their planes but the last, whether the next is known to match it."""
+    """Lines of one scene, and for each of their planes but the last, whether the next is another view of it."""
     lines = list(lines_of(dataset, along, partial(_likeness_among, dataset)))
     stretches = [_stretches(dataset, line) for line in lines]
     found = _each(session, dataset, partial(_links, dataset.reader), list(chain.from_iterable(stretches)))
     for line, parts in zip(lines, stretches, strict=True):
         links = Links.joined(list(islice(found, len(parts))))
-        matches = ~(links.ahead[:, 0] < Expected.SEQUENCE.value)
+        matches = ~(links.ahead[:, 0] < Expected.SEQUENCE.value) & ~links.repeated
         for span in [range(len(line.indices))] if along.axes else series_in(links, line.expected):
-            yield line._replace(indices=line.indices[span.start : span.stop]), matches[span.start : span.stop - 1]
+            if not links.repeated[gaps := slice(span.start, span.stop - 1)].all():
+                yield line._replace(indices=line.indices[span.start : span.stop]), matches[gaps]
 
 
 def _plan(reader: Reader, pairs: Sequence[tuple[Item, Item, bool]]) -> SeriesPlan | None:

@@ -30,7 +30,7 @@ def test_bands_of_unequal_noise_gain():
 
 
 def test_outliers_are_tamed_by_the_other_planes():
-    clean = 0.2 + 0.6 * still(10)
+    clean = 0.2 + 0.6 * still(10, 96)
     assert gains(clean, contaminate(clean, sample_axis=0)).mean() > 4
 
 

@@ -24,27 +24,21 @@ CLEAR, VERY_CLEAR = 0.7, 3.0
 STRONGEST = 2.5  # deviations of detail count at most, so that a frame or a caption in common does not rule
 SAME_PLACE = 0.85  # a correlation in place that leaves no need to seek motion
 EXPLAINED, INTRUDER = 0.68, 0.25  # shares of a plane's detail: typical of one scene in many lights, and of another
-FEWEST_LIGHTS = 5
+FEWEST_LIGHTS, BRIDGE = 5, 0.3  # planes; and a correlation in place that two scenes do not reach
 HOPELESS = 0.15  # a correlation at whole steps that fractions of a pixel cannot make high
 UNDECIDED, COARSER = 0.35, 0.12  # over the first, the next size is tried too; there any two match better by the second
+# A camera's noise fades more slowly with each halving than white noise does. Its excess over that rises at most to a
+# power, and it changes at most by a ratio: after one halving, and after more.
+GROWTH = (1.4, 1.0), (1.1, 0.35)
+FEWEST_FOR_QUIET = 64 * 64  # pixels: a smaller picture need have no quiet place
 LUCK = 1.5  # deviations that the best of many shifts gains from noise alone
 
 
 @dataclass(frozen=True)
 class _Size:
     plane: Array  # (1, height, width)
-    noise: float  # the variance of a cell, if the noise is white
-
-    @cached_property
-    def detail(self) -> Array:
-        from smpca_cli.restoration.kernels.planes import soften
-
-        blurred = self.plane.copy()
-        soften(blurred)
-        detail = (self.plane - blurred)[0]
-        detail[[0, -1]] = detail[:, [0, -1]] = 0
-        most = STRONGEST * sqrt(float(np.vdot(detail, detail)) / detail.size) + sqrt(self.noise)
-        return np.clip(detail, -most, most, out=detail)
+    detail: Array  # (height, width)
+    noise: float  # the variance of the white noise that would add as much to the detail
 
     def signal(self, detail: Array) -> float:
         """The variance of the scene's share in some of the detail."""
@@ -56,6 +50,22 @@ class _Size:
 
 
 Sketch = Sequence[_Size]  # the largest first
+
+
+def _size_of(plane: Array, white: float, most: float) -> _Size:
+    """Its noise is that of its quiet places: at least the `white` noise of the full size, and at `most` so much."""
+    from smpca_cli.restoration.kernels.planes import soften
+
+    blurred = plane.copy()
+    soften(blurred)
+    detail = plane - blurred
+    detail[:, [0, -1]] = detail[:, :, [0, -1]] = 0
+    blocks = np.sort(halved(halved(halved(np.square(detail[:, 1:-1, 1:-1])))), axis=None)
+    blocks = blocks[np.searchsorted(blocks, 0.1 * white) :]  # less paint, and what is clipped
+    quiet = float(blocks[len(blocks) // 5]) / NOISE_IN_DETAIL if len(blocks) else 0.0
+    noise = max(white, min(quiet, most))
+    limit = STRONGEST * sqrt(float(np.vdot(detail, detail)) / detail.size) + sqrt(noise)
+    return _Size(plane, np.clip(detail, -limit, limit, out=detail)[0], noise)
 
 
 def sketch_of(sample: Array, hidden: Array | None = None) -> Sketch:
@@ -70,11 +80,14 @@ def sketch_of(sample: Array, hidden: Array | None = None) -> Sketch:
     step = 2 * max(1, gray.shape[1] // 256)
     rows = gray[0, :-1:step] - gray[0, 1::step]
     finest = (rows[:, :-1:2] - rows[:, 1::2]).ravel()
-    noise, sizes = float(finest @ finest) / (4 * len(finest)), []
-    while min(gray.shape[1:]) >= 2 * SKETCH_SIDES[0]:
-        gray, noise = halved(gray), noise / 4
+    white, sizes = float(finest @ finest) / (4 * len(finest)) + 1e-12, []
+    most = np.inf if gray.size >= FEWEST_FOR_QUIET else 0
+    for halvings in range(1, (min(gray.shape[1:]) // SKETCH_SIDES[0]).bit_length()):
+        gray, white = halved(gray), white / 4
         if min(gray.shape[1:]) < SKETCH_SIDES[1]:
-            sizes.append(_Size(gray, noise))
+            sizes.append(size := _size_of(gray, white, most))
+            power, ratio = GROWTH[min(halvings, len(GROWTH)) - 1]
+            most = min(white / 4 * (size.noise / white) ** power, ratio * size.noise)
     return sizes
 
 
@@ -109,20 +122,21 @@ def likeness(one: Sketch, other: Sketch) -> float:
     if not pairs:
         return np.nan
     found = _correlation(pairs)
-    # A camera's noise passes for detail that does not match. There is less of it at the next size.
+    # Fine detail is lost in a turn, or to motion by a fraction of a pixel.
     if len(pairs) > 1 and UNDECIDED < found < SAME_PLACE:
         return max(found, _correlation(pairs[1:]) - COARSER)
     return found
 
 
-def in_many_lights(sketches: Sequence[Sketch]) -> range:
-    """The stretch of the planes whose detail is a blend of the others', if that holds for most; else empty."""
+def in_many_lights(sketches: Sequence[Sketch]) -> Array:
+    """For each plane: are it and the next one scene, in which the detail of most is a blend of the others'?"""
+    lit = np.zeros(len(sketches), bool)
     clear = (
         sizes for sizes in zip(*sketches, strict=True) if np.median([size.clearness for size in sizes]) >= VERY_CLEAR
     )
     sizes = next(clear, ())
     if len(sizes) < FEWEST_LIGHTS or sizes[0].plane.size < 16 * len(sizes):
-        return range(0)
+        return lit
     rows = np.array([size.detail[1:-1, 1:-1].ravel() for size in sizes], np.float64)
     products = rows @ rows.T + 1e-12 * np.eye(len(rows))
     products[np.diag_indices(len(rows))] *= 1 + 1e-6
@@ -130,10 +144,15 @@ def in_many_lights(sketches: Sequence[Sketch]) -> range:
     signals = np.array([size.signal(row) for size, row in zip(sizes, rows, strict=True)])
     explained = 1 - (left - NOISE_IN_DETAIL * np.array([size.noise for size in sizes])) / (signals + 1e-12)
     if np.median(explained) < EXPLAINED:
-        return range(0)
+        return lit
     faint = np.array([size.clearness < VERY_CLEAR for size in sizes])
     members = np.flatnonzero(faint | (explained > INTRUDER))
-    return range(members[0], members[-1] + 1)
+    alike = np.abs(products) > BRIDGE * np.sqrt(np.outer(signals, signals))
+    alike[faint] = alike[:, faint] = False
+    for gap in range(members[0] + 1, members[-1] + 1):
+        # Two scenes each explain their own planes, but none on one side of the cut is like any on the other.
+        lit[gap - 1] = alike[:gap, gap:].any() or faint[:gap].all() or faint[gap:].all()
+    return lit
 
 
 def typical(values: Iterable[float]) -> float:

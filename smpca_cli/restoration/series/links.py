@@ -15,7 +15,9 @@ LONGEST_LAG = 3  # a series goes on past two spoilt planes
 FAR_PAIRS = 8  # in a stretch, where neighbours leave it in doubt
 FEW = 3  # planes: so short a series can be chance, among pictures that are all somewhat alike
 SOMEWHAT_ALIKE, PLAIN = 0.15, 0.68  # typical likenesses: of the faces of two people, and of two frames
-ORDERED, DISTANT = 0.5, 0.6  # in a fast sequence, neighbours have this likeness, and distant planes that share of it
+# In a fast sequence, most neighbours have this likeness, and so many times that of distant planes besides.
+ORDERED, DISTANT = 0.2, 1.1
+CUT = 0.6  # of the typical likeness: a sequence may have less only where the scene changes
 TWINS = 0.85  # the likeness that two planes need, to be a series among many that are not
 
 
@@ -32,6 +34,7 @@ class Links(NamedTuple):
 
     ahead: Array  # (plane, lag - 1): its likeness to those that follow. NaN if noise hides it, 0 if not measured.
     lit: Array  # it and the next are one scene in two lights
+    repeated: Array  # the next has the very same picture
     far: Array  # its likeness to a plane far along the line; NaN if not measured
 
     @classmethod
@@ -50,20 +53,23 @@ def links_of(sketches: Sequence[Sketch], own: range) -> Links:
             for lag, other in enumerate(sketches[plane + 2 : plane + 1 + LONGEST_LAG], 1):
                 ahead[plane, lag] = likeness(sketches[plane], other)
     if not linked[own.start : min(own.stop, len(sketches) - 1)].all():
-        lights = in_many_lights(sketches)
-        lit[lights.start : max(lights.stop - 1, 0)] = True
-        if len(sketches) > FEW and typical(ahead[:-1, 0]) >= Expected.SEQUENCE.value:
+        lit = in_many_lights(sketches)
+        if len(sketches) > FEW and typical(ahead[:-1, 0]) >= ORDERED:
             for number, plane in enumerate(own[:FAR_PAIRS]):
                 far[number] = likeness(sketches[plane], sketches[(plane + len(sketches) // 2) % len(sketches)])
-    return Links(ahead[own], lit[own], far)
+    repeated = np.array([*(np.array_equal(a[0].plane, b[0].plane) for a, b in pairwise(sketches)), False])
+    return Links(ahead[own], lit[own], repeated[own], far)
 
 
 def _needed(links: Links, expected: Expected) -> float:
     """Files are a sequence if most neighbours plainly match, or are far more alike than distant ones."""
-    if expected is not Expected.NOTHING:
+    if expected is Expected.CHANNELS:
         return expected.value
-    near, far = typical(links.ahead[:-1, 0]), typical(links.far)
-    if near >= PLAIN or (near >= ORDERED and far < DISTANT * near):
+    ahead, far = links.ahead[:-1, 0][~links.repeated[:-1]], typical(links.far)
+    near = typical(ahead)
+    if typical(ahead[ahead <= near]) >= ORDERED + DISTANT * np.maximum(far, 0):
+        return min(Expected.SEQUENCE.value, CUT * near)
+    if expected is Expected.SEQUENCE or near >= PLAIN:
         return Expected.SEQUENCE.value
     # Where any two are alike, as small aligned faces are, neighbours must be halfway from that to the same.
     return float(np.fmax(expected.value, (1 + far) / 2))
@@ -76,7 +82,7 @@ def series_in(links: Links, expected: Expected) -> list[range]:
         holds[plane : plane + lag + 1] = True
     # Planes that are too faint to judge go with their neighbours, and lose nothing by it.
     unknown = np.isnan(ahead[:, 0])
-    if expected is Expected.SEQUENCE or 2 * holds.sum() > len(holds):
+    if expected is Expected.SEQUENCE or (2 * holds[~unknown].sum() > (~unknown).sum() and 4 * holds.sum() > len(holds)):
         holds |= unknown
     ends = [0, *(np.flatnonzero(~holds) + 1).tolist(), len(holds) + 1]
     found, apart = [range(*pair) for pair in pairwise(ends) if pair[1] - pair[0] > 1], ahead[~holds, 0]

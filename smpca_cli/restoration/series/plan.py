@@ -11,7 +11,7 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.applying import even_out
 from smpca_cli.restoration.noise.description import FAINTEST, Noise
 from smpca_cli.restoration.noise.spectrum import at_half_size
-from smpca_cli.restoration.plan import Plan, measure
+from smpca_cli.restoration.plan import Plan, measure, plan_for
 from smpca_cli.restoration.planes import to_opponents
 from smpca_cli.restoration.series.evidence import Differences, changing_noise, differences, fine_energy, level_of_plane
 from smpca_cli.restoration.work import Work, either, start_work
@@ -21,6 +21,7 @@ COPY = 0.25  # two planes that differ by less than this share of the usual have 
 # Shares of a picture's noise that change from plane to plane. Under the first, the planes have nothing to tell each
 # other. Under the second, the rest is a fixed pattern, and no error of measurement.
 HOPELESS, PARTLY_FIXED = 0.1, 0.55
+CONFIRMED = 0.7  # of a fixed pattern must still pass for noise in the planes' mean
 
 
 class Sample(NamedTuple):
@@ -119,7 +120,21 @@ def _at_all_sizes(spectrum: Array, like: Noise) -> Noise:
     return Noise(np.array(sizes, np.float32))
 
 
-def _settled(plan: SeriesPlan, found: Sequence[Differences]) -> SeriesPlan | None:
+def _noise_of_mean(plan: SeriesPlan, pairs: Sequence[Pair]) -> float:
+    """The variance that is believed of the mean of the evened planes.
+
+    A fixed pattern is as strong there as in one plane, and texture is far plainer.
+    """
+    total, hidden, count = np.float32(0), None, 0
+    for work in (plan.evened(read()) for pair in pairs for read in (pair.first, pair.second)):
+        if work:
+            total, hidden, count = total + work.planes, either(hidden, work.unmeasured), count + 1
+    mean = to_opponents(np.asarray(total / count), back=True)
+    found = plan_for(start_work(mean, hidden=hidden), stabilise=False)
+    return found.believed.variance * found.range.unit**2
+
+
+def _settled(plan: SeriesPlan, pairs: Sequence[Pair], found: Sequence[Differences]) -> SeriesPlan | None:
     """Noise is no more than what changes. It is more than one picture showed only as far as that is sure."""
     changes = [float(np.median(each.apart.mean(axis=(0, 2)))) for each in found]
     usual = np.quantile(changes, 0.75, method="lower" if len(changes) > 3 else "higher")
@@ -128,9 +143,10 @@ def _settled(plan: SeriesPlan, found: Sequence[Differences]) -> SeriesPlan | Non
         return plan
     measured, before = _at_all_sizes(evidence[0], plan.single.measured), plan.single.believed
     share, fixed = measured.variance / (before.variance + 1e-20), None
-    if share < HOPELESS and before.variance > FAINTEST:
-        return None
-    if share < PARTLY_FIXED and before.variance > FAINTEST and all(each.is_still for each in found):
+    stays = share < PARTLY_FIXED and before.variance > FAINTEST and all(each.is_still for each in found)
+    if stays and _noise_of_mean(plan, pairs) > CONFIRMED * (before.variance - measured.variance):
+        if share < HOPELESS:
+            return None
         fixed = Noise(np.maximum(before.spectra - measured.spectra, np.float32(0.1) * before.spectra))
     spectra = np.minimum(
         measured.spectra, before.spectra + np.float32(evidence[1]) * (measured.spectra - before.spectra)
@@ -148,7 +164,7 @@ def measure_series(pairs: Sequence[Pair]) -> SeriesPlan | None:
     # Under a photon a cell, the quiet places that would be compared have less noise than the others.
     compared = [pair for pair in pairs if pair.match and single.measured.gain.spread == 1]
     found = [each for pair in compared if (each := _differences(first, pair))]
-    plan = _settled(first, found) if found else first
+    plan = _settled(first, compared, found) if found else first
     # Outliers or stripes on a clean picture are a picture's own affair.
     if plan is None or (plan.single.believed.variance <= FAINTEST and not plan.is_clean):
         return None

@@ -5,6 +5,7 @@ Each place is judged on its own, so covers may be in half the samples, if they a
 
 from dataclasses import dataclass
 from itertools import pairwise
+from math import sqrt
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,9 +19,9 @@ GRID, WINDOW = 12, 3  # a thumbnail's side, and that of a place in it
 DARK = 0.1  # of the range, added before the logarithm so that noise in shadows is not blown up
 STEADIEST = 0.7  # no place counts as varying less than this share of the median place
 LEAST_SPREAD = 0.01  # in the logarithm, so that rounding makes no outliers among near copies
-OWN_SHARE = 0.25  # the power with which a sample's misfit everywhere excuses that at one place
-# The worst of a hundred places in a clean face is often 3 or 4 deviations out. So many make a score of CUTOFF.
-AT_CUTOFF = 5.5
+# The worst of a hundred places in a clean face is often 3 or 4 deviations out. So many make a score of
+# CUTOFF; it grows as their root, since hair and backgrounds give them a long tail.
+AT_CUTOFF = 6.3
 
 
 def _edges(size: int) -> Array:
@@ -100,10 +101,9 @@ class Layout:
         cells = _logarithm(thumbnail_of(subspace, sample), self.black, self.white)
         deviations = _unlit(cells[None], self.center, self.spread) / self.spread
         misfits = np.abs(_windows(deviations)[0] - self.window_center) / self.window_spread
-        excuse = max(MAD_TO_SIGMA * float(np.median(np.abs(deviations))), 1) ** OWN_SHARE
         worst = np.unravel_index(misfits.argmax(), misfits.shape)
         (top, bottom), (left, right) = (
             _edges(size)[start : start + WINDOW + 1][[0, -1]]
             for size, start in zip(np.atleast_2d(sample).shape[-2:], worst, strict=True)
         )
-        return float(misfits.max()) / excuse * CUTOFF / AT_CUTOFF, top, left, bottom, right
+        return CUTOFF * sqrt(misfits.max() / AT_CUTOFF), top, left, bottom, right

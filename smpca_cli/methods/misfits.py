@@ -5,7 +5,7 @@ Each place is judged on its own, so covers may be in half the samples, if they a
 
 from dataclasses import dataclass
 from itertools import pairwise
-from math import sqrt
+from math import log
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -19,9 +19,9 @@ GRID, WINDOW = 12, 3  # a thumbnail's side, and that of a place in it
 DARK = 0.1  # of the range, added before the logarithm so that noise in shadows is not blown up
 STEADIEST = 0.7  # no place counts as varying less than this share of the median place
 LEAST_SPREAD = 0.01  # in the logarithm, so that rounding makes no outliers among near copies
-# The worst of a hundred places in a clean face is often 3 or 4 deviations out. So many make a score of
-# CUTOFF; it grows as their root, since hair and backgrounds give them a long tail.
-AT_CUTOFF = 6.3
+# The worst of a hundred places in an ordinary face is often USUAL deviations out. That scores 0, as its distances
+# do. The score follows the logarithm, since hair and backgrounds give the deviations a long tail.
+USUAL, AT_CUTOFF = 3.5, 6.6
 
 
 def _edges(size: int) -> Array:
@@ -106,4 +106,5 @@ class Layout:
             _edges(size)[start : start + WINDOW + 1][[0, -1]]
             for size, start in zip(np.atleast_2d(sample).shape[-2:], worst, strict=True)
         )
-        return CUTOFF * sqrt(misfits.max() / AT_CUTOFF), top, left, bottom, right
+        score = CUTOFF * log(max(misfits.max(), 1) / USUAL) / log(AT_CUTOFF / USUAL)
+        return score, top, left, bottom, right

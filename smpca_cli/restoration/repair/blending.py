@@ -1,6 +1,6 @@
 """Filling a hole with a blend of other pictures that is fitted around it."""
 
-from math import ceil, sqrt
+from math import ceil, gcd, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +9,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.repair.smoothing import blurred, continued, thinness
 
-SHIFT, SHIFT_SHARE = (
-    5,
-    0.049,
-)  # another picture may be moved to fit by so many pixels, and this share of its shorter side
+# Another picture may be moved to fit by so many pixels, and by this share of its shorter side.
+SHIFT, SHIFT_SHARE = 5, 0.049
+MATCHED_CELLS = 2500  # so many settle where it fits
 SHIFT_COST = 0.12  # of the mismatch, a pixel: pictures that are aligned already should stay
 MOST_BLENDED = 32  # more pictures add more error than they take away
 NEAR, FAR_WEIGHT = 6.0, 0.005  # a known cell's weight falls by e over so many pixels from the hole, to this floor
 # For a deep hole, and for a thin one, whose rim corrects more: the share of the local mean that is left out of the
 # fit, the reach of that mean in pixels, and the tension with which the rim's error is carried in.
 SHADING, SHADING_REACH, TENSION = (0.5, 0.95), (2.0, 1.0), (4.0, 0.2)
-SQUARE, MOST_SQUARES = (
-    12,
-    150,
-)  # the blend varies from one square of so many pixels to the next; large pieces have larger
+# The blend varies from one square of so many pixels to the next. Large pieces have larger squares.
+SQUARE, MOST_SQUARES = 12, 150
 RIDGE, LOCAL_RIDGE = 20.0, 3.0  # of the whole piece's blend, and of a square's departure from it
 TINY = 1e-10  # a variance far under that of 16-bit rounding
 
@@ -41,25 +38,35 @@ def shares_by_likeness(mismatches: Array) -> Array:
     return shares / shares.sum()
 
 
+def _stride(cells: int, wide: int) -> int:
+    """A step through flattened rows of `wide` cells that leaves at least MATCHED_CELLS, and visits every column."""
+    return next(step for step in range(max(1, min(cells // MATCHED_CELLS, 4)), 0, -1) if gcd(step, wide) == 1)
+
+
 def _best_placed(planes: Array, weights: Array, others: Array, reach: float) -> tuple[Array, Array]:
-    """The most alike of the others, each moved to where it fits best, and their mismatches."""
+    """The most alike of the others, each moved to where it fits best, and their mismatches (1 - correlation)."""
     (height, width), wide = weights.shape, others.shape[-1]
-    allowed, weights = reach >= _SHIFT_LENGTHS, weights / weights.sum()
+    allowed = reach >= _SHIFT_LENGTHS
     shifts, costs = np.argwhere(allowed), 1 + SHIFT_COST * _SHIFT_LENGTHS[allowed]
-    ours = planes.mean(axis=0)
-    ours -= np.vdot(weights, ours)
-    theirs = others.mean(axis=1).reshape(len(others), -1)
+    ours, cells = planes.mean(axis=0), others[0, 0].size
+    ours -= np.vdot(weights, ours) / weights.sum()
+    stride = _stride(cells, wide)
+    theirs = others.reshape(*others.shape[:2], -1)[..., ::stride].mean(axis=1)
     theirs -= theirs.mean(axis=1, keepdims=True)
 
     def moved(template: Array) -> Array:
-        """(cell of the others, shift). In flattened rows a shift is an offset."""
+        """(shift, cell of the others). In flattened rows a shift is an offset."""
         padded = np.zeros((height + 4 * SHIFT + 1, wide), np.float32)
         padded[2 * SHIFT + 1 : 2 * SHIFT + 1 + height, :width] = template
-        return sliding_window_view(padded.ravel(), theirs.shape[1])[(2 * SHIFT + 1) * wide - shifts @ (wide, 1)].T
+        return sliding_window_view(padded.ravel(), cells)[:, ::stride][(2 * SHIFT + 1) * wide - shifts @ (wide, 1)]
 
-    means, squares = np.split(np.concatenate([theirs, theirs**2]) @ moved(weights), 2)
-    variances = np.maximum(squares - means**2, 1e-4 * squares + TINY) * (np.vdot(weights, ours**2) + TINY)
-    mismatches = np.maximum(1 - theirs @ moved(weights * ours) / np.sqrt(variances), 1e-4) * costs
+    shares, values = moved(weights), moved(ours)
+    shares /= shares.sum(axis=1, keepdims=True) + TINY
+    values -= np.vecdot(shares, values)[:, None]
+    weighted = shares * values
+    means, squares = np.split(np.concatenate([theirs, theirs**2]) @ shares.T, 2)
+    variances = np.maximum(squares - means**2, 1e-4 * squares + TINY) * (np.vecdot(weighted, values) + TINY)
+    mismatches = np.maximum(1 - theirs @ weighted.T / np.sqrt(variances), 1e-4) * costs
     chosen = np.argsort(mismatches.min(axis=1), kind="stable")[:MOST_BLENDED]
     shifts = shifts[mismatches[chosen].argmin(axis=1)]
     placed = [

@@ -15,13 +15,15 @@ KINDS = ("mixture", *DEFAULT_AMOUNTS)
 MIXTURE_FIELDS = ("sigma", "outlier_prob", "outlier_scale", "per")
 MOST_PHOTONS = 1e9
 BLOCK_CONTRAST = 0.2  # the deviation within a block, about that of a photograph
+BLOCK_COLOUR = 0.3  # what each channel has of its own, beside what all share
 
 
 def unrelated_texture(rng: np.random.Generator, shape: Shape) -> Array:
     """(..., height, width) on [0, 1], with amplitudes that fall with frequency as a photograph's do."""
     frequency = np.hypot(np.fft.fftfreq(shape[-2])[:, None], np.fft.rfftfreq(shape[-1]))
     frequency[0, 0] = np.inf
-    field = np.fft.irfft2(np.fft.rfft2(rng.standard_normal(shape)) / frequency, shape[-2:])
+    white = rng.standard_normal(shape[-2:]) + BLOCK_COLOUR * rng.standard_normal(shape)
+    field = np.fft.irfft2(np.fft.rfft2(white) / frequency, shape[-2:])
     return np.clip(rng.uniform(0.25, 0.75) + BLOCK_CONTRAST * field / (field.std() or 1), 0, 1)
 
 

@@ -209,7 +209,7 @@ class Machine:
         feedback = TerminalFeedback()
         session = Session(feedback, self.jobs, memory, self.scheduler)
         session.callback(feedback.close)
-        session.enter_context(hearing_of_compiling(feedback.note))
+        session.enter_context(hearing_of_compiling(feedback.note, jobs=session.jobs))
         session.enter_context(_quiet_decoders())
         return session
 

@@ -1,1 +1,1 @@
-"""The compiled inner loops. Importing any of them imports numba, so everything else does that late."""
+"""The compiled inner loops. Importing any of them loads LLVM, so everything else does that late."""

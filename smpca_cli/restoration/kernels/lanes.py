@@ -1,148 +1,53 @@
 """Eight float32 values as one number, for kernels.
 
-A row of a patch is too short for the compiler to vectorise by itself. This type is LLVM's own vector,
-which becomes AVX, NEON or whatever the processor has. Loads and stores count cells from the start of
-a contiguous array, and check no bounds.
+A row of a patch is too short for the compiler to vectorise by itself. This type is LLVM's own vector, which becomes
+AVX, NEON or whatever the processor has. It takes + - * /, and a plain number beside it is repeated in all lanes.
+
+These functions exist only in compiled code: `compiling/vectors.py` holds their instructions.
 """
 
-import operator
-from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from smpca_cli.algebra.tensors import Array
 
 Lanes = Any
-_VECTOR = ir.VectorType(ir.FloatType(), 8)
-_INDEX = ir.IntType(32)
-_FLAGS = ("contract", "nsz", "arcp")
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
-    def __init__(self) -> None:
-        super().__init__("smpca_lanes")
+def load(cells: Array, index: int) -> Lanes:
+    """Eight cells of a contiguous float32 array, from a flat index on. Only NUMBA_BOUNDSCHECK=1 checks bounds."""
 
 
-_LANES = _Lanes()
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+def store(cells: Array, index: int, values: Lanes) -> None:
+    """Write where `load` reads."""
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, 8), order))
+def splat(number: float) -> Lanes:
+    """The number in every lane."""
 
 
-def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The arguments, with each plain number repeated in all lanes."""
-    vectors = []
-    for kind, value in zip(signature.args, values, strict=True):
-        if kind != _LANES:
-            number = context.cast(builder, value, kind, types.float32)
-            first = builder.insert_element(ir.Constant(_VECTOR, None), number, _INDEX(0))
-            value = _shuffle(builder, first, first, [0] * 8)
-        vectors.append(value)
-    return vectors
+def total(values: Lanes) -> Any:
+    """The float32 sum of the lanes."""
 
 
-def _on_vectors(emit: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda context, builder, signature, values: emit(builder, *_vectors(context, builder, signature, values))
+def transposed(rows: tuple[Lanes, ...]) -> Any:
+    """The eight columns of eight rows."""
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    cells = context.make_array(signature.args[0])(context, builder, values[0]).data
-    index = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(cells, [index]), _VECTOR.as_pointer())
+def larger(a: Lanes, b: Lanes) -> Lanes:
+    """The larger in each lane."""
 
 
-def _is_cells(array: Any) -> bool:
-    return bool(array.dtype == types.float32 and array.layout == "C")
+def smaller(a: Lanes, b: Lanes) -> Lanes:
+    """The smaller in each lane."""
 
 
-def _load(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4, typ=_VECTOR)
-
-    return (_LANES(array, index), emit) if _is_cells(array) else None
-
-
-def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=4)
-
-    return (types.void(array, index, _LANES), emit) if _is_cells(array) else None
-
-
-def _splat(_: Any, number: Any) -> Any:
-    return _LANES(number), _on_vectors(lambda builder, vector: vector)
-
-
-def _larger(_: Any, a: Any, b: Any) -> Any:
-    return _LANES(a, b), _on_vectors(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-
-
-def _smaller(_: Any, a: Any, b: Any) -> Any:
-    return _LANES(a, b), _on_vectors(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-
-
-def _below(_: Any, a: Any, b: Any) -> Any:
+def below(a: Lanes, b: Lanes) -> Lanes:
     """1 in the lanes where a < b, else 0."""
 
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", a, b), _VECTOR([1.0] * 8), _VECTOR([0.0] * 8))
 
-    return _LANES(a, b), _on_vectors(emit)
-
-
-def _bits_below(_: Any, a: Any, b: Any) -> Any:
+def bits_below(a: Lanes, b: Lanes) -> Any:
     """An integer with a bit for each lane where a < b."""
 
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        return builder.zext(builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(8)), ir.IntType(64))
 
-    return types.int64(a, b), _on_vectors(emit)
-
-
-def _lowest_bit(_: Any, bits: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], cgutils.true_bit)
-
-
-def _total(_: Any, a: Any) -> Any:
-    def emit(builder: Any, vector: Any) -> Any:
-        for half in (4, 2, 1):
-            vector = builder.fadd(vector, _shuffle(builder, vector, vector, [lane ^ half for lane in range(8)]))
-        return builder.extract_element(vector, _INDEX(0))
-
-    return types.float32(a), _on_vectors(emit)
-
-
-def _transposed(_: Any, rows: Any) -> Any:
-    """The columns of a tuple of eight rows."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lines = cgutils.unpack_tuple(builder, values[0])
-        stages = (
-            ([0, 8, 1, 9, 4, 12, 5, 13], 2, [(0, 1), (2, 3), (4, 5), (6, 7)]),
-            ([0, 1, 8, 9, 4, 5, 12, 13], 2, [(0, 2), (1, 3), (4, 6), (5, 7)]),
-            ([0, 1, 2, 3, 8, 9, 10, 11], 4, [(0, 4), (1, 5), (2, 6), (3, 7)]),
-        )
-        for order, shift, pairs in stages:
-            orders = order, [lane + shift for lane in order]
-            lines = [_shuffle(builder, lines[a], lines[b], lanes) for a, b in pairs for lanes in orders]
-        return context.make_tuple(builder, signature.return_type, lines[::2] + lines[1::2])
-
-    return rows(rows), emit
-
-
-def _define(operation: Any, instruction: str) -> None:
-    emit = _on_vectors(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
-    apply = intrinsic(lambda _, a, b: (_LANES(a, b), emit))
-    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None)
-
-
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _instruction)
-    _define(getattr(operator, f"i{_name}"), _instruction)
-
-load, store, splat, total, transposed = map(intrinsic, (_load, _store, _splat, _total, _transposed))
-larger, smaller, below, bits_below, lowest_bit = map(intrinsic, (_larger, _smaller, _below, _bits_below, _lowest_bit))
+def lowest_bit(bits: int) -> Any:
+    """The place of the lowest bit that is set."""

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from time import perf_counter
 
 from smpca_cli.algebra.tensors import mode_sizes
 from smpca_cli.datasets.dataset import Dataset
@@ -14,6 +13,7 @@ from smpca_cli.records.series import Along
 from smpca_cli.records.treatment import Treatment
 from smpca_cli.restoration.filters.patch_fit import SIDE
 from smpca_cli.restoration.learning import fit_quick_restorer
+from smpca_cli.restoration.notices import work_clock
 from smpca_cli.restoration.restorer import Restorer
 from smpca_cli.workflows.fitting import fit_patch, pictures_of, require_images
 from smpca_cli.workflows.job import Job
@@ -23,7 +23,7 @@ from smpca_cli.workflows.steps import model_rows, write_results
 
 
 def _learned_row(session: Session, dataset: Dataset, *, fast: bool, learns: bool) -> Treatment:
-    start, pictures = perf_counter(), pictures_of(session, dataset)
+    start, pictures = work_clock(), pictures_of(session, dataset)
     if not learns:
         restorer = Restorer(None, quick=fast)
     elif fast:
@@ -33,7 +33,7 @@ def _learned_row(session: Session, dataset: Dataset, *, fast: bool, learns: bool
         restorer, fitted = fit_patch(session, dataset, to_keep=False)
         if fitted:
             return model_rows(fitted, plain=False)[-1]
-    seconds = perf_counter() - start
+    seconds = work_clock() - start
     if restorer.filter:
         return Treatment(
             "smpca-restored", ADDITION, None, restorer, seconds, mode_sizes(dataset.uniform_shape()), "auto"
@@ -45,9 +45,9 @@ def _learned_row(session: Session, dataset: Dataset, *, fast: bool, learns: bool
 
 def restoring_row(session: Session, dataset: Dataset, *, fast: bool, along: Along) -> Treatment:
     """Find the series, and learn from the folder if any picture is left to be restored alone."""
-    start = perf_counter()
+    start = work_clock()
     series = find_series(session, dataset, along)
-    seconds, together = perf_counter() - start, sum(len(each.indices) for each in series)
+    seconds, together = work_clock() - start, sum(len(each.indices) for each in series)
     row = _learned_row(session, dataset, fast=fast, learns=together < len(dataset))
     return replace(row, series=series, fit_seconds=row.fit_seconds + seconds)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from time import perf_counter
 
 from smpca_cli.algebra.samples import Samples
 from smpca_cli.algebra.tensors import is_image, mode_sizes
@@ -15,6 +14,7 @@ from smpca_cli.methods.ranks import check_ranks, ranks_for
 from smpca_cli.methods.subspace import FitSettings
 from smpca_cli.models.model import METHODS, Model, fit_model, takes_missing
 from smpca_cli.restoration.learning import Pictures, fit_patch_restorer, fit_whole_restorer
+from smpca_cli.restoration.notices import work_clock
 from smpca_cli.restoration.restorer import Restorer
 
 
@@ -94,15 +94,15 @@ def pictures_of(session: Session, dataset: Dataset) -> Pictures:
 def fit_patch(session: Session, dataset: Dataset, to_keep: bool = True) -> tuple[Restorer, Fitted | None]:
     """A model that is not `to_keep` is only fitted if the pictures have a use for it."""
     session.feedback.stage("Fitting the patch model")
-    start = perf_counter()
+    start = work_clock()
     restorer, subspace = fit_patch_restorer(pictures_of(session, dataset), to_keep)
     if subspace is None:
         return restorer, None
-    return restorer, Fitted(Model("patch", len(dataset), "patch", subspace, restorer), perf_counter() - start)
+    return restorer, Fitted(Model("patch", len(dataset), "patch", subspace, restorer), work_clock() - start)
 
 
 def _fit_estimator(session: Session, method: str, samples: Samples, settings: FitSettings) -> Fitted:
-    start = perf_counter()
+    start = work_clock()
     if settings.ranks is not None:
         settings = replace(settings, ranks=ranks_for(settings.ranks, samples.sizes))
     model = fit_model(method, samples, settings)
@@ -110,18 +110,18 @@ def _fit_estimator(session: Session, method: str, samples: Samples, settings: Fi
         session.feedback.note(
             f"{method} stopped after {settings.max_iter} sweep(s) without converging. Raise --max-iter, or --tol."
         )
-    return Fitted(model, perf_counter() - start)
+    return Fitted(model, work_clock() - start)
 
 
 def _with_restoration(session: Session, dataset: Dataset, fitted: Fitted) -> Fitted:
-    model, start = fitted.model, perf_counter()
+    model, start = fitted.model, work_clock()
     if not is_image(model.subspace.center.shape):
         session.feedback.note("These samples are not gray or colour images, so the model has no restoration.")
         return fitted
     session.feedback.stage("Fitting the restoration")
     ranks = None if model.rank_rule == "auto" or model.subspace.ranks == model.subspace.sizes else model.subspace.ranks
     restorer = fit_whole_restorer(pictures_of(session, dataset), ranks)
-    return Fitted(replace(model, restorer=restorer), fitted.fit_seconds, perf_counter() - start)
+    return Fitted(replace(model, restorer=restorer), fitted.fit_seconds, work_clock() - start)
 
 
 def fit_all(session: Session, dataset: Dataset, request: FitRequest) -> list[Fitted]:

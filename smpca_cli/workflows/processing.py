@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, groupby
 from math import log10, prod
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from smpca_cli.records.change import change_of
 from smpca_cli.records.outcome import ESTIMATE, MEASURES, SCORES
 from smpca_cli.records.series import Window
 from smpca_cli.records.treatment import Produced, Treatment
+from smpca_cli.restoration.notices import work_clock
 from smpca_cli.workflows.stacking import StackWriter
 
 CELLS_A_TASK = 200_000
@@ -92,7 +92,7 @@ class _Pass:
                 if self.reference is None:
                     continue
             observed, own_peak = self._input(item) if observed is None else (observed, None)
-            start = perf_counter()
+            start = work_clock()
             if together and is_last:
                 result, noise = together()
             elif row.mender:
@@ -103,7 +103,7 @@ class _Pass:
             else:
                 hidden = self.reader.transparent(item)
                 result, noise = row.produce(observed, item.facts.bounded, self.tile_runner, hidden, own_peak)
-            measured["seconds"], measured["written"] = perf_counter() - start, target is not None
+            measured["seconds"], measured["written"] = work_clock() - start, target is not None
             if row.origin:
                 peak = target.peak_of(item) if target and noise else None
                 for name, amount in change_of(observed, result, peak, own_peak)._asdict().items():
@@ -125,11 +125,11 @@ class _Pass:
         return done
 
     def _window(self, work: _Work) -> list[_Done]:
-        (window, items, partners), row, start = work, self.rows[-1], perf_counter()
+        (window, items, partners), row, start = work, self.rows[-1], work_clock()
         result_at = None
         if window.plan and (self.reference or not all(self._is_kept(row, items[place]) for place in window.kept)):
             result_at = row.produce_window(self.reader, items, window, self.tile_runner)
-        seconds = (perf_counter() - start) / len(window.kept)
+        seconds = (work_clock() - start) / len(window.kept)
 
         def sample(place: int) -> _Done:
             partner, together = partners[place - window.kept.start], result_at and partial(result_at, place)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from time import perf_counter
 from typing import Protocol
 
 import numpy as np
@@ -25,6 +24,7 @@ from smpca_cli.models.model import ADDITION
 from smpca_cli.records.mending import Mended
 from smpca_cli.records.outcome import Outcome
 from smpca_cli.records.treatment import Treatment
+from smpca_cli.restoration.notices import work_clock
 from smpca_cli.restoration.repair.library import Source, bytes_to_learn
 from smpca_cli.restoration.repair.repairer import CannotFind, Repairer, commonest, for_found, for_marked
 from smpca_cli.workflows.job import Job
@@ -136,7 +136,7 @@ def repair_row(
     examples: Dataset | None = None,
 ) -> Treatment:
     """Learn what repairs the dataset. With no marks and no cells that lack data, the holes are to be found."""
-    session, start, shapes = job.session, perf_counter(), [_shape(dataset, item) for item in dataset.items]
+    session, start, shapes = job.session, work_clock(), [_shape(dataset, item) for item in dataset.items]
     _require_fillable(session, dataset, marks)
     if examples:
         _check_examples(session, examples, commonest(shapes))
@@ -161,7 +161,7 @@ def repair_row(
         marks,
         os.path.abspath(request.masks_out) if request.masks_out else None,
     )
-    return Treatment(REPAIR, ADDITION, fit_seconds=perf_counter() - start, mender=mender)
+    return Treatment(REPAIR, ADDITION, fit_seconds=work_clock() - start, mender=mender)
 
 
 def with_masks_out(job: Job, dataset: Dataset, folder: Path | None) -> Job:

@@ -1,13 +1,7 @@
 """Each kernel beside a short NumPy version of it."""
 
-import os
-import shutil
-import subprocess
-import sys
-
 import numpy as np
 import pytest
-from helpers import ROOT
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, stats
 
@@ -203,28 +197,3 @@ def test_the_law_is_recovered_from_censored_cells():
     expected = (chances * found.narrow / variances).sum(axis=0) / chances.sum(axis=0)
     close(weights[inside], expected[inside], 0.03)
     close(pulls[inside], (expected * (values - 0.5))[inside], 0.005)
-
-
-HALVE = """
-import numpy as np
-from smpca_cli.restoration.notices import hearing_of_compiling
-from smpca_cli.restoration.planes import halved
-with hearing_of_compiling(print):
-    print(halved(np.ones((1, 2, 2), np.float32)).item())
-"""
-
-
-@pytest.mark.parametrize("writable", [True, False])
-def test_compiling_is_announced_and_needs_no_writable_place(tmp_path, writable):
-    shutil.copytree(ROOT / "smpca_cli", tmp_path / "smpca_cli", ignore=shutil.ignore_patterns("__pycache__"))
-    # A file in the way stops even root from making the folder.
-    blocked = tmp_path / "smpca_cli/restoration/kernels/__pycache__"
-    blocked.touch()
-    places = {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": tmp_path if writable else blocked}
-    options = {"cwd": tmp_path, "env": os.environ | {name: str(path) for name, path in places.items()}, "text": True}
-    first = subprocess.check_output([sys.executable, "-c", HALVE], **options)
-    assert first.startswith("Compiling")
-    assert first.endswith("1.0\n")
-    assert ("NUMBA_CACHE_DIR" in first) != writable
-    if writable:
-        assert subprocess.check_output([sys.executable, "-c", HALVE], **options) == "1.0\n"

@@ -1,13 +1,15 @@
 """Calling a kernel's machine code with NumPy arrays.
 
-numba's native convention is `status = function(&result, &error, arguments...)`, with each array spread out as
-(owner, parent, size, item size, data, shape..., strides...).
+The code is `status = function(results, &error, arguments)`. The arguments are packed as in a C struct, each array
+spread out as numba does it: (owner, parent, size, item size, data, shape..., strides...). So are the results.
 """
 
 import ctypes
 import pickle
-from collections.abc import Callable
+import struct
+from collections.abc import Callable, Iterable
 from functools import update_wrapper
+from itertools import islice
 from threading import Lock
 from typing import Any
 
@@ -19,6 +21,7 @@ from smpca_cli.restoration.kernels.compiling.variants import PACKAGE, Code, Vari
 
 _RETURNED, _RETURNED_NONE = 0, -2
 _ARRAY_HEAD = 5  # words before the shape
+_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 _lock = Lock()
 
 
@@ -26,12 +29,12 @@ class _Error(ctypes.Structure):
     _fields_ = (("pickled", ctypes.c_void_p), ("size", ctypes.c_int32))
 
 
-def _fields(kind: str) -> list[Any]:
-    cell, axes, _ = parts_of(kind)
-    return [np.ctypeslib.as_ctypes_type(cell)] if axes is None else [ctypes.c_ssize_t] * (_ARRAY_HEAD + 2 * axes)
+def _packing(kinds: tuple[str, ...]) -> struct.Struct:
+    parts = map(parts_of, kinds)
+    return struct.Struct("".join(np.dtype(c).char if n is None else "n" * (_ARRAY_HEAD + 2 * n) for c, n, _ in parts))
 
 
-def _adopted(cell: str, words: list[int]) -> Any:
+def _adopted(cell: str, words: Iterable[int]) -> Any:
     """The array that a kernel made. Its memory is freed with the last view of it."""
     owner, _, size, _, data, *layout = words
     if not owner:
@@ -46,23 +49,25 @@ class _Entry:
     """One variant of a kernel, loaded."""
 
     def __init__(self, code: Code) -> None:
-        self._code, self._results = code, [parts_of(kind)[:2] for kind in code.results]
-        slots = [_fields(kind) for kind in code.results] or [[ctypes.c_void_p]]
-        fields = [(f"f{number}", slot[0] * len(slot)) for number, slot in enumerate(slots)]
-        self._room = type("Results", (ctypes.Structure,), {"_fields_": fields})
-        arguments = [field for kind in code.arguments for field in _fields(kind)]
-        self._function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, *arguments)(address_of(code))
+        self._function, self._returns_tuple = _FUNCTION(address_of(code)), code.returns_tuple
+        self._arguments, self._results = _packing(code.arguments), _packing(code.results)
+        self._kinds = [parts_of(kind) for kind in code.results]
+        self._room = ctypes.c_int64 * (self._results.size // 8 + 1)
 
     def __call__(self, spread: list[Any]) -> Any:
-        room, error = self._room(), ctypes.POINTER(_Error)()
-        if self._function(ctypes.byref(room), ctypes.byref(error), *spread) not in (_RETURNED, _RETURNED_NONE):
-            kind, details, *_ = pickle.loads(ctypes.string_at(error[0].pickled, error[0].size))
+        room, error = self._room(), ctypes.c_void_p()
+        if self._function(room, ctypes.byref(error), self._arguments.pack(*spread)) not in (_RETURNED, _RETURNED_NONE):
+            raised = _Error.from_address(error.value or 0)
+            kind, details, *_ = pickle.loads(ctypes.string_at(raised.pickled, raised.size))
             raise kind(*details or ())
-        results = []
-        for number, (cell, axes) in enumerate(self._results):
-            words = getattr(room, f"f{number}")[:]
-            results.append(words[0] if axes is None else _adopted(cell, words))
-        return tuple(results) if self._code.returns_tuple else results[0] if results else None
+        if not self._kinds:
+            return None
+        words = iter(self._results.unpack_from(room))
+        results = [
+            next(words) if axes is None else _adopted(cell, islice(words, _ARRAY_HEAD + 2 * axes))
+            for cell, axes, _ in self._kinds
+        ]
+        return tuple(results) if self._returns_tuple else results[0]
 
 
 class Kernel:
@@ -74,7 +79,8 @@ class Kernel:
         self._entries: dict[tuple[Any, ...], _Entry] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        kinds, spread = [], list[Any]()
+        kinds = []
+        spread: list[Any] = []
         for value in arguments:
             if isinstance(value, np.ndarray):
                 flags = value.flags

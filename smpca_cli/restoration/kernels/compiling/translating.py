@@ -7,6 +7,8 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
+from llvmlite import binding as llvm
+from llvmlite import ir
 from numba import config, from_dtype, njit, types
 from numba.extending import register_jitable
 from numba.np.numpy_support import as_dtype
@@ -36,6 +38,20 @@ def _kind(numba_type: Any) -> str:
     return as_dtype(types.unliteral(numba_type)).str[1:]
 
 
+def _entry(compiled: Any, symbol: str) -> Any:
+    """A module whose function unpacks a struct of arguments, and calls the kernel. ctypes is slow with many."""
+    description, module = compiled.fndesc, compiled.library.codegen._create_empty_module(symbol)
+    kernel = compiled.target_context.declare_function(module, description)
+    results, error, *arguments = kernel.function_type.args
+    packed = ir.LiteralStructType(arguments).as_pointer()
+    entry = ir.Function(module, ir.FunctionType(kernel.function_type.return_type, [results, error, packed]), symbol)
+    builder = ir.IRBuilder(entry.append_basic_block())
+    struct = builder.load(entry.args[2], align=1)
+    values = [builder.extract_value(struct, number) for number in range(len(arguments))]
+    builder.ret(builder.call(kernel, [*entry.args[:2], *values]))
+    return llvm.parse_assembly(str(module))
+
+
 def translate(variant: Variant, finish: Callable[[Any], None] | None = None) -> Code:
     """`finish` may work on numba's library of the kernel and its parts, before that becomes machine code."""
     if config.DISABLE_JIT:
@@ -53,10 +69,9 @@ def translate(variant: Variant, finish: Callable[[Any], None] | None = None) -> 
     # Object files of several processes meet in one, where numba's numbered names could clash.
     symbol = f"smpca_{name}_{sha256(repr(variant).encode()).hexdigest()[:12]}"
     library._final_module = whole = library._final_module.clone()
+    whole.link_in(_entry(compiled, symbol))
     for value in (*whole.functions, *whole.global_variables):
-        if value.name == compiled.fndesc.llvm_func_name:
-            value.name = symbol
-        elif not value.is_declaration and not value.name.startswith("llvm."):
+        if value.name != symbol and not value.is_declaration and not value.name.startswith("llvm."):
             value.linkage = "internal"
     if finish:
         finish(library)

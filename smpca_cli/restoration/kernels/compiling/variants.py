@@ -13,7 +13,7 @@ class Variant(NamedTuple):
 
 
 class Code(NamedTuple):
-    """An object file. Its function follows numba's native calling convention."""
+    """An object file. `calling.py` says how its function takes and returns values."""
 
     machine_code: bytes
     symbol: str

@@ -10,7 +10,7 @@ CATALOGUE = {
     "kernels.ridge.combine_groups": ["f4[3] f4[3] i2[3] f4[2] f4[1]"],
     "kernels.groups.shrink_groups": ["f4[3] f4[3] i2[3] f4[2] f4[4] f4[3] f4[1]"],
     "kernels.search.similar_patches": ["f4[3] f4[2] f4[2]"],
-    "kernels.tracking.followed_patches": ["f4[3] i2[5] i8[1] f4[2]"],
+    "kernels.tracking.followed_patches": ["f4[3] i2[5] i4[1] f4[2]"],
     "kernels.tracking.shrink_followed": ["f4[1] f4[3] f4[3] f4[3] f4[1] f4[1] i4[2] f4[3] f4[3]"],
     "kernels.tracking.combine_followed": ["f4[3] f4[3] f4[1] f4[1] i4[2] f4[3] f4[3]"],
     "kernels.motion.refined_motion": ["f4[2] f4[2] i2[3]"],

@@ -68,7 +68,7 @@ def _seal(content: bytes) -> bytes:
 
 
 def read() -> dict[Variant, Code]:
-    codes = {}
+    codes: dict[Variant, Code] = {}
     for path in _paths():
         with suppress(OSError), open(path, "rb") as file:
             seal, content = file.read(sha256().digest_size), file.read()

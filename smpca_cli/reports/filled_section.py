@@ -4,7 +4,7 @@ from smpca_cli.records.outcome import Outcome
 from smpca_cli.reports.examples import example_of
 from smpca_cli.reports.filled_shares import GUESS, filled_shares, most_filled, percent
 from smpca_cli.reports.markup import note, table
-from smpca_cli.reports.tiles import outlined, strip, tile
+from smpca_cli.reports.tiles import outlined, tile
 
 SHOWN_PIXELS = 1_500_000  # of the pictures in all, which bounds both the page's size and the time to draw it
 MOST_SHOWN, MOST_LISTED = 24, 1000
@@ -29,6 +29,6 @@ def filled_section(outcome: Outcome) -> str:
     about = f"{GUESS} Outlined, before and after, in the {len(tiles) // 2} most filled of {len(order)} image(s)."
     listing = table("Share filled", records, ("path", "filled"))
     return (
-        f"<h2>What was filled</h2>{note(about)}{strip(tiles)}"
+        f'<h2>What was filled</h2>{note(about)}<div class="strip pair">{"".join(tiles)}</div>'
         f"<details><summary>The share filled in {len(records)} image(s)</summary>{listing}</details>"
     )

@@ -42,7 +42,7 @@ class Scene:
 
 
 def shrunk(pictures: np.ndarray, step: int) -> np.ndarray:
-    return block_sums(pictures, step)[..., :-1, :-1] / step**2
+    return block_sums(pictures, side=step)[..., :-1, :-1] / step**2
 
 
 def tripod(rng: np.random.Generator, photograph: np.ndarray, count: int) -> np.ndarray:
@@ -132,8 +132,10 @@ def scene_of(rng: np.random.Generator, clean: np.ndarray, photographs: list[np.n
     pictures = pictures[: None if trusted else room_for(clean.shape[1:])]
     sources = [lambda picture=picture: (picture, None) for picture in pictures[: trusted or None]]
     library = Library.read(sources, clean.shape[1:], INLINE)
-    search = finding.Search(library, trusted, INLINE)
-    others = [finding.new_case(search.rarity, library.like_ours(picture), None) for picture in pictures[len(sources) :]]
+    search = finding.Search(library, INLINE, trusted=trusted)
+    others = [
+        finding.new_case(search.rarity, library.like_ours(picture), own=None) for picture in pictures[len(sources) :]
+    ]
     return Scene(search, search.cases + others, areas[: len(pictures)], harms[: len(pictures)])
 
 
@@ -147,7 +149,7 @@ def pixel_rows(
 ) -> tuple[np.ndarray, ...]:
     """Cues, labels and weights of some pixels. Doubtful ones are drawn more often, and weigh less for it."""
     surprise, chance = cues[NAMES.index("surprise nearby")], cues[NAMES.index("chance nearby")]
-    interest = (0.05 + grown(area, 3) + 3 * chance * ~area + np.maximum(surprise - 0.8, 0)).ravel().astype(float)
+    interest = (0.05 + grown(area, steps=3) + 3 * chance * ~area + np.maximum(surprise - 0.8, 0)).ravel().astype(float)
     drawn = rng.choice(area.size, PIXELS_A_PICTURE, p=interest / interest.sum())
     weights = costs_of(area, harm).ravel() * interest.mean() / interest
     return cues.reshape(len(cues), -1)[:, drawn].T, area.ravel()[drawn], weights[drawn]
@@ -185,9 +187,9 @@ def fitted(rows: list[tuple[np.ndarray, ...]], *, units: int, decay: float, epoc
 
 def fit_round(rng: np.random.Generator, scenes: list[Scene], turn: int) -> tuple[finding.Judge, finding.Judge]:
     """Fit on what the earlier rounds left, then take every scene through this one."""
-    finders = [scene.search.finder(turn) for scene in scenes]
+    finders = [scene.search.finder(turn=turn) for scene in scenes]
     looks = [
-        (finder.look(case, turn)[1].astype(np.float16), area, harm)
+        (finder.look(case, turn=turn)[1].astype(np.float16), area, harm)
         for scene, finder in zip(scenes, finders, strict=True)
         for case, area, harm in scene.open()
     ]
@@ -198,8 +200,8 @@ def fit_round(rng: np.random.Generator, scenes: list[Scene], turn: int) -> tuple
     for scene, finder in zip(scenes, finders, strict=True) if turn + 1 < len(finding.RIDGES) else ():
         for case, *_ in scene.open():
             if case.own is None:
-                case.judge(finder.look(case, turn)[1], *judges)
-        scene.search.advance(finder, judges, turn)
+                case.judge(finder.look(case, turn=turn)[1], *judges)
+        scene.search.advance(finder, judges, turn=turn)
     return judges
 
 

@@ -20,8 +20,8 @@ def outlined(planes: Array, area: Array | None, low: float, high: float, *, long
     pixels = shown(planes[..., ::step, ::step], low, high).repeat(zoom, axis=0).repeat(zoom, axis=1)
     if area is not None:
         # Any cell of a square counts, so that a scratch survives the reduction.
-        area = enlarged(block_sums(area, step) > 0, zoom, pixels.shape)
-        pixels[grown(area, 2) & ~area] = OUTLINE
+        area = enlarged(block_sums(area, side=step) > 0, side=zoom, size=pixels.shape)
+        pixels[grown(area, steps=2) & ~area] = OUTLINE
     return Image.fromarray(pixels)
 
 

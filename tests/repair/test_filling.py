@@ -22,7 +22,7 @@ def test_the_blur_is_the_recursion_that_it_describes(size):
             cells[i] += shares[i] / np.e * (cells[i - 1] - cells[i])
         for i in range(len(cells) - 1, 0, -1):
             cells[i - 1] += shares[i] / np.e * (cells[i] - cells[i - 1])
-    assert blurred(plane, 1, (down, across)) == pytest.approx(wanted, abs=1e-5)
+    assert blurred(plane, reach=1, edges=(down, across)) == pytest.approx(wanted, abs=1e-5)
 
 
 def test_the_smooth_fill_without_tension_is_the_biharmonic_one(photo, scratch):

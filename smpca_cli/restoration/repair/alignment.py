@@ -19,14 +19,14 @@ IN_MEDIAN = 9  # pictures
 
 
 def agreement(picture: Array, guess: Array) -> float:
-    """The correlation of the middle-sized features of two (channel, height, width), with large ones made small."""
+    """The correlation, from -1 to 1, of the signed roots of the middle-sized features of two (channel, ...) planes."""
     both, side = np.stack([picture.mean(axis=0), guess.mean(axis=0)]), sqrt(picture[0].size)
-    features = blurred(both, FINE * side) - blurred(both, COARSE * side)
+    features = blurred(both, reach=FINE * side) - blurred(both, reach=COARSE * side)
     ours, theirs = np.copysign(np.sqrt(np.abs(features)), features)
     return float(np.vdot(ours, theirs) / sqrt(np.vdot(ours, ours) * np.vdot(theirs, theirs) + TINY))
 
 
-def _is_as_usual(picture: Array, library: Array, own: int | None) -> bool:
+def _is_as_usual(picture: Array, library: Array, *, own: int | None) -> bool:
     others = [library[number] for number in spread_out(len(library), IN_MEDIAN) if number != own]
     return bool(np.median(np.abs(picture - np.median(others, axis=0))) < SAME)
 
@@ -36,5 +36,5 @@ def are_aligned(library: Array, trials: Sequence[tuple[Array, int | None]]) -> b
     expectation, nothing, votes = Expectation(library), np.zeros(library.shape[2:], bool), 0
     for picture, own in trials:
         guess = expectation.guess(picture, nothing, own=own, ridge=RIDGE)
-        votes += agreement(picture, guess) > LEAST_AGREEMENT or _is_as_usual(picture, library, own)
+        votes += agreement(picture, guess) > LEAST_AGREEMENT or _is_as_usual(picture, library, own=own)
     return 2 * votes >= len(trials)

@@ -43,7 +43,7 @@ def _stride(cells: int, wide: int) -> int:
     return next(step for step in range(max(1, min(cells // MATCHED_CELLS, 4)), 0, -1) if gcd(step, wide) == 1)
 
 
-def _best_placed(planes: Array, weights: Array, others: Array, reach: float) -> tuple[Array, Array]:
+def _best_placed(planes: Array, weights: Array, others: Array, *, reach: float) -> tuple[Array, Array]:
     """The most alike of the others, each moved to where it fits best, and their mismatches (1 - correlation)."""
     (height, width), wide = weights.shape, others.shape[-1]
     allowed = reach >= _SHIFT_LENGTHS
@@ -75,7 +75,7 @@ def _best_placed(planes: Array, weights: Array, others: Array, reach: float) -> 
     return np.stack(placed), mismatches[chosen].min(axis=1)
 
 
-def _grams(rows: Array, side: int) -> Array:
+def _grams(rows: Array, *, side: int) -> Array:
     """(squares down, squares across, row, row): the products of (row, channel, height, width) within each square."""
     count, channels, height, width = rows.shape
     down, across = ceil(height / side), ceil(width / side)
@@ -86,7 +86,7 @@ def _grams(rows: Array, side: int) -> Array:
     return (squares @ squares.swapaxes(2, 3)).astype(np.float64)
 
 
-def _weights_by_square(grams: Array, penalties: Array, cells: float) -> tuple[Array, float]:
+def _weights_by_square(grams: Array, penalties: Array, *, cells: float) -> tuple[Array, float]:
     """Ridge regression of the last row on the others: (other, squares down, squares across), and the variance left."""
     whole = grams.sum(axis=(0, 1))
     variance = whole[-1, -1] / cells + TINY
@@ -102,7 +102,7 @@ def _weights_by_square(grams: Array, penalties: Array, cells: float) -> tuple[Ar
     return (common + departures).T.reshape(-1, *grams.shape[:2]).astype(np.float32), variance
 
 
-def _tents(size: int, side: int) -> Array:
+def _tents(size: int, *, side: int) -> Array:
     """(pixel, square): linear interpolation between the squares' centres."""
     squares = np.arange(ceil(size / side))
     places = np.clip((np.arange(size) + 0.5) / side - 0.5, 0, squares[-1])
@@ -116,22 +116,22 @@ def blended(planes: Array, hole: Array, others: Array, *, shorter_side: int) -> 
     the rim is carried into the hole.
     """
     known, side = (~hole).astype(np.float32), max(SQUARE, ceil(sqrt(hole.size / MOST_SQUARES)))
-    nearness = known * blurred(hole, NEAR * side / SQUARE)
+    nearness = known * blurred(hole, reach=NEAR * side / SQUARE)
     weights = nearness / nearness.max() + FAR_WEIGHT * known
-    others, mismatches = _best_placed(planes, weights**2, others, min(SHIFT, SHIFT_SHARE * shorter_side))
+    others, mismatches = _best_placed(planes, weights**2, others, reach=min(SHIFT, SHIFT_SHARE * shorter_side))
 
     rows = np.concatenate([others, planes[None]])
     rows -= (rows.reshape(*rows.shape[:2], -1) @ (weights / weights.sum()).ravel())[..., None, None]
     thin = thinness(hole)
     shading, reach, tension = (deep + thin * (other - deep) for deep, other in (SHADING, SHADING_REACH, TENSION))
-    details = blurred(rows * known, reach)
-    details *= -shading / blurred(known, reach)
+    details = blurred(rows * known, reach=reach)
+    details *= -shading / blurred(known, reach=reach)
     details += rows
     details *= np.sqrt(weights)
-    grams, cells = _grams(details, side), len(planes) * float(weights.sum())
-    by_square, variance = _weights_by_square(grams, len(planes) / shares_by_likeness(mismatches), cells)
+    grams, cells = _grams(details, side=side), len(planes) * float(weights.sum())
+    by_square, variance = _weights_by_square(grams, len(planes) / shares_by_likeness(mismatches), cells=cells)
 
-    by_pixel = _tents(hole.shape[0], side) @ by_square @ _tents(hole.shape[1], side).T
+    by_pixel = _tents(hole.shape[0], side=side) @ by_square @ _tents(hole.shape[1], side=side).T
     guess = np.einsum("nhw,nchw->chw", by_pixel, rows[:-1])
     filled = np.where(hole, guess + continued(planes - guess, hole, tension=tension), planes)
     return Blend(filled, sqrt(variance), sqrt(grams[..., -1, -1].sum() / cells))

@@ -44,7 +44,7 @@ def _typical(plane: Array) -> float:
 
 
 def _scale_of_misses(expected: Array) -> Array:
-    return blurred(DARK + np.maximum(expected, 0) + STEEP / 2 * _steps(expected).sum(axis=0), 2.0)
+    return blurred(DARK + np.maximum(expected, 0) + STEEP / 2 * _steps(expected).sum(axis=0), reach=2.0)
 
 
 def relative_misses(picture: Array, guess: Array) -> Array:
@@ -78,26 +78,32 @@ def cues_of(picture: Array, guess: Array, *, places: Array, rarity: Array, free_
         cues[2] = np.log1p(np.square(tint / (_typical(tint) + FAINT))) / 2
 
     both = np.stack([seen, expected])
-    ours, theirs = both - blurred(both, NEARBY)
-    energies = blurred(np.stack([ours * ours, theirs * theirs, ours * theirs]), 2.0)
+    ours, theirs = both - blurred(both, reach=NEARBY)
+    energies = blurred(np.stack([ours * ours, theirs * theirs, ours * theirs]), reach=2.0)
     energies[:2] += FAINT**2
     cues[3], cues[4] = energies[2] / np.sqrt(energies[0] * energies[1]), chance
-    cues[5:7], cues[7:12] = blurred(cues[0:5:4], NEARBY), blurred(cues[:5], AROUND)
+    cues[5:7], cues[7:12] = blurred(cues[0:5:4], reach=NEARBY), blurred(cues[:5], reach=AROUND)
 
     # The edge of a cover is a step in the miss. Evidence spreads up to it, and no further.
     steps /= scale * _typical(steps.sum(axis=0) / scale) + FAINT
     down, across = np.exp(-np.square(steps / EDGE))
-    cues[12:17] = blurred(cues[:5], WITHIN_EDGES, (down, across))
+    cues[12:17] = blurred(cues[:5], reach=WITHIN_EDGES, edges=(down, across))
     steps, outline = np.log1p(steps), _steps(chance)
-    cues[17], on_outline, length = blurred(np.stack([chance, (steps * outline).sum(axis=0), outline.sum(axis=0)]), FAR)
-    cues[18], cues[19], cues[20] = blurred(steps.sum(axis=0), NEARBY), on_outline / (length + 1e-3), np.sqrt(length)
+    cues[17], on_outline, length = blurred(
+        np.stack([chance, (steps * outline).sum(axis=0), outline.sum(axis=0)]), reach=FAR
+    )
+    cues[18], cues[19], cues[20] = (
+        blurred(steps.sum(axis=0), reach=NEARBY),
+        on_outline / (length + 1e-3),
+        np.sqrt(length),
+    )
 
     cues[21], cues[22], cues[23:25] = np.log(size + FAINT), np.log(usual), both.clip(-0.5, 1.5)
     cues[25:27], cues[27], cues[28] = np.log(energies[:2]) / 2, np.log(level + FAINT), len(picture) > 1
     cues[29], cues[30:32], cues[32:34] = np.log(places[0]), places[1:], rarity
     free_miss = np.log((free_miss + usual) / (size + usual))
-    cues[34::3] = blurred(np.stack([rarity[1], free_miss]), WITHIN_EDGES, (down, across))
-    cues[35], cues[36] = _typical(rarity[1]), blurred(free_miss, NEARBY)
+    cues[34::3] = blurred(np.stack([rarity[1], free_miss]), reach=WITHIN_EDGES, edges=(down, across))
+    cues[35], cues[36] = _typical(rarity[1]), blurred(free_miss, reach=NEARBY)
     return cues
 
 
@@ -113,9 +119,9 @@ def area_cues(cues: Array, chance: Array, labels: Array, boxes: list[tuple[slice
 
     border, sure = np.ones(labels.shape, bool), chance > SURE
     border[1:-1, 1:-1] = False
-    outline = grown(labels == 0, 2)
+    outline = grown(labels == 0, steps=2)
     on_outline = means(outline) + 1e-3
-    outside = blurred(np.stack([cues[0], cues[33], np.ones_like(chance)]) * (labels == 0), AROUND)
+    outside = blurred(np.stack([cues[0], cues[33], np.ones_like(chance)]) * (labels == 0), reach=AROUND)
     box_sizes = [(rows.stop - rows.start) * (columns.stop - columns.start) for rows, columns in boxes]
     return np.vstack(
         [

@@ -24,7 +24,7 @@ def _smooth(planes: Array, hole: Array) -> Array:
     return continued(planes, hole, tension=DEEP_TENSION + thinness(hole) * (THIN_TENSION - DEEP_TENSION))
 
 
-def _filled_piece(planes: Array, hole: Array, others: Array | None, shorter_side: int, runner: Runner) -> Array:
+def _filled_piece(planes: Array, hole: Array, others: Array | None, runner: Runner, *, shorter_side: int) -> Array:
     if others is None or not len(others):
         return polished(_smooth(planes, hole), hole, runner)
     blend = blended(planes, hole, others, shorter_side=shorter_side)
@@ -47,15 +47,16 @@ def fill_holes(
     if not pieces:
         return result
     span, boxes = library.span if library else Span.of(planes, hole), [piece.box for piece in pieces]
-    crops = library.at_full_size(planes, hole, boxes, own) if library and library.step > 1 else None
+    crops = library.at_full_size(planes, hole, boxes, own=own) if library and library.step > 1 else None
 
     def fill(number: int) -> Array:
         box, core = pieces[number]
-        others = crops[number] if crops else library.around(hole, box, own) if library else None
+        others = crops[number] if crops else library.around(hole, box, own=own) if library else None
         known = span.scaled(np.where(hole[box], span.low, planes[:, *box]))
-        filled = (
-            _smooth(known, hole[box]) if rough else _filled_piece(known, hole[box], others, min(hole.shape), runner)
-        )
+        if rough:
+            filled = _smooth(known, hole[box])
+        else:
+            filled = _filled_piece(known, hole[box], others, runner, shorter_side=min(hole.shape))
         return span.restored(filled[:, *core])
 
     for (box, core), guess in zip(pieces, runner.map(fill, range(len(pieces))), strict=True):
@@ -65,7 +66,7 @@ def fill_holes(
 
 def _blend_within(library: Library, number: int, hole: Array, piece: Piece) -> Array:
     """A piece of one of the library's own pictures, filled from the others if they know any of it."""
-    planes, others = library.pictures[number][:, *piece.box], library.around(hole, piece.box, number)
+    planes, others = library.pictures[number][:, *piece.box], library.around(hole, piece.box, own=number)
     planes = np.where(hole[piece.box], 0, planes)
     if not len(others):
         return _smooth(planes, hole[piece.box])
@@ -94,7 +95,7 @@ def shown_to_help(library: Library, pattern: Array, runner: Runner) -> bool:
 
 
 def improve(library: Library, runner: Runner) -> None:
-    """Fill the library's own holes from each other, so that they mislead less."""
+    """Replace the smooth fills in the library's own holes with blends of its other pictures, in place."""
 
     def refill(number: int) -> Array:
         picture, hole = library.pictures[number].copy(), library.holes[number]

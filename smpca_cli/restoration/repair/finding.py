@@ -1,4 +1,4 @@
-"""Finding what covers a part of a picture: cells that the other pictures cannot explain, in company.
+"""Finding what covers a part of a picture: connected areas that the other pictures cannot explain.
 
 Each round guesses the picture from the others, ignoring what the last round took for covered, and two small
 networks turn cues into chances: first of each pixel, then of each connected area as a whole.
@@ -44,7 +44,7 @@ class Judge(NamedTuple):
     output: Array  # (unit + 1,)
 
     def chances(self, cues: Array) -> Array:
-        """(...) from (cue, ...)."""
+        """The probability of being covered, (...), from the (cue, ...) of pixels or of areas."""
         flat, odds = cues.reshape(len(cues), -1), np.empty(cues[0].size, np.float32)
         for start in range(0, len(odds), AT_ONCE):
             # max(x + c, 0) is max(x, -c) + c, which saves a pass.
@@ -56,7 +56,7 @@ class Judge(NamedTuple):
 
 @cache
 def fitted_judges() -> list[tuple[Judge, Judge]]:
-    """For each round, that of pixels and that of areas."""
+    """The judge of pixels and the judge of areas, for each round."""
     table = json.loads((files(__package__) / "judges.json").read_text(encoding="utf-8"))
     judges = [Judge(*(np.array(layer, np.float32) for layer in layers)) for layers in table["judges"]]
     return list(zip(judges[::2], judges[1::2], strict=True))
@@ -67,9 +67,9 @@ def _suspects(chance: Array) -> Array:
 
 
 def _with_rim(cover: Array) -> Array:
-    """Broad parts lose their gaps and gain a pixel: one bit of a cover left on the rim would spoil all the fill."""
-    body = ~grown(~cover, BROAD)
-    return cover | ~grown(~grown(body, BROAD + GAP + 1), GAP) if body.any() else cover
+    """A boolean (height, width) cover with its broad parts closed and a pixel wider, so that its rim is clean."""
+    body = ~grown(~cover, steps=BROAD)
+    return cover | ~grown(~grown(body, steps=BROAD + GAP + 1), steps=GAP) if body.any() else cover
 
 
 def areas_of(cues: Array, chance: Array) -> tuple[Array, Array]:
@@ -94,6 +94,7 @@ class Case:
     free_miss: Array | None = None  # (height, width), from the first round
 
     def judge(self, cues: Array, of_pixels: Judge, of_areas: Judge) -> None:
+        """Update the chances and the cover from one round's (cue, height, width), and close a settled case."""
         chance = of_pixels.chances(cues)
         labels, evidence = areas_of(cues, chance)
         beliefs = np.array([0, *(of_areas.chances(evidence) if evidence.size else ())], np.float32)[labels]
@@ -115,10 +116,10 @@ class Finder:
     rarity: Rarity
     places: Array  # (3, height, width), as `cues_of` takes them
 
-    def look(self, case: Case, turn: int) -> tuple[Array, Array]:
-        """The guess and the cues of one round."""
+    def look(self, case: Case, *, turn: int) -> tuple[Array, Array]:
+        """The (channel, height, width) guess and the (cue, height, width) cues of round `turn`, counted from 0."""
         guess = self.expectation.guess(case.picture, grown(case.chance > SUSPECT), own=case.own, ridge=RIDGES[turn])
-        rarity = enlarged(case.rarity, self.rarity.side, case.chance.shape)
+        rarity = enlarged(case.rarity, side=self.rarity.side, size=case.chance.shape)
         if case.free_miss is None:
             free = self.expectation.guess(case.picture, case.cover, own=case.own, ridge=FREE_RIDGE)
             case.free_miss = np.abs((case.picture - free).mean(axis=0))
@@ -128,16 +129,17 @@ class Finder:
 
     def covered(self, picture: Array) -> Array:
         """The boolean (height, width) covers of a picture that is not in the library, but scaled like those."""
-        case = new_case(self.rarity, picture, None)
+        case = new_case(self.rarity, picture, own=None)
         for turn, judges in enumerate(fitted_judges()):
             if case.is_open:
-                case.judge(self.look(case, turn)[1], *judges)
+                case.judge(self.look(case, turn=turn)[1], *judges)
         return case.cover
 
 
-def new_case(rarity: Rarity, picture: Array, own: int | None) -> Case:
+def new_case(rarity: Rarity, picture: Array, *, own: int | None) -> Case:
+    """A picture with no cover found yet. `own` is its number in the library, if it is there."""
     size = picture.shape[1:]
-    return Case(picture, own, rarity.of(picture, own), np.zeros(size, np.float32), np.zeros(size, bool))
+    return Case(picture, own, rarity.of(picture, own=own), np.zeros(size, np.float32), np.zeros(size, bool))
 
 
 class Search:
@@ -146,15 +148,15 @@ class Search:
     The first `trusted` pictures are known to be clean.
     """
 
-    def __init__(self, library: Library, trusted: int, runner: Runner) -> None:
+    def __init__(self, library: Library, runner: Runner, *, trusted: int) -> None:
         self.library, self.rarity, self._runner = library, Rarity(library.pictures), runner
         numbers = range(len(library.pictures))
-        self.cases = list(runner.map(lambda n: new_case(self.rarity, library.pictures[n].copy(), n), numbers))
+        self.cases = list(runner.map(lambda n: new_case(self.rarity, library.pictures[n].copy(), own=n), numbers))
         for case in self.cases[:trusted]:
             case.is_open = False
 
-    def finder(self, turn: int) -> Finder:
-        """From the library as it stands."""
+    def finder(self, *, turn: int) -> Finder:
+        """The finder for round `turn`, from the library with the covers found so far replaced."""
         expectation, holes = Expectation(self.library.pictures), self.library.holes
 
         def misses(number: int) -> Array:
@@ -169,15 +171,15 @@ class Search:
         places = [
             surveyed[..., int(USUAL * (surveyed.shape[-1] - 1))],
             np.maximum(holes.sum(axis=0) - 1, 0) / len(holes),
-            enlarged(usual_rarity, self.rarity.side, holes.shape[1:]),
+            enlarged(usual_rarity, side=self.rarity.side, size=holes.shape[1:]),
         ]
-        return Finder(expectation, self.rarity, blurred(np.array(places), 1.0))
+        return Finder(expectation, self.rarity, blurred(np.array(places), reach=1.0))
 
-    def advance(self, finder: Finder, judges: tuple[Judge, Judge], turn: int) -> None:
+    def advance(self, finder: Finder, judges: tuple[Judge, Judge], *, turn: int) -> None:
         """One round. The library changes only when all are judged, so that their order does not matter."""
 
         def judged(case: Case) -> Array:
-            guess, cues = finder.look(case, turn)
+            guess, cues = finder.look(case, turn=turn)
             case.judge(cues, *judges)
             return guess[:, case.cover]
 
@@ -187,10 +189,13 @@ class Search:
             self.library.pictures[case.own][:, case.cover] = guess
 
 
-def find_covers(library: Library, trusted: int, runner: Runner) -> Finder:
-    """Set the library's holes to the covers of its pictures, fill those roughly, and return a finder for others."""
-    search = Search(library, trusted, runner)
+def find_covers(library: Library, runner: Runner, *, trusted: int) -> Finder:
+    """Set the library's holes to the covers of its pictures, fill those roughly, and return a finder for others.
+
+    The first `trusted` pictures are taken as clean.
+    """
+    search = Search(library, runner, trusted=trusted)
     for turn, judges in enumerate(fitted_judges()):
-        finder = search.finder(turn)
-        search.advance(finder, judges, turn)
+        finder = search.finder(turn=turn)
+        search.advance(finder, judges, turn=turn)
     return Finder(Expectation(library.pictures), finder.rarity, finder.places)

@@ -33,7 +33,7 @@ class Span(NamedTuple):
 
     @classmethod
     def of(cls, planes: Array, hole: Array) -> "Span":
-        """Of nearly all the known cells of (..., height, width)."""
+        """The span that holds nearly all cells of (..., height, width) outside the boolean `hole`."""
         step = (planes.size // SAMPLED_CELLS) | 1
         known = ~np.broadcast_to(hole, planes.shape).flat[::step]
         cells = planes.flat[::step][known] if known.any() else planes[np.broadcast_to(~hole, planes.shape)]
@@ -66,7 +66,7 @@ def bytes_to_learn(shape: Shape, count: int) -> int:
 def _small(step: int, source: Source) -> tuple[Array, Array]:
     planes, hole = source()
     hole = np.zeros(planes.shape[1:], bool) if hole is None else hole
-    return (planes, hole) if step == 1 else reduced(planes, hole, step)
+    return (planes, hole) if step == 1 else reduced(planes, hole, side=step)
 
 
 def _framed(cells: Array, box: Box) -> Array:
@@ -88,7 +88,7 @@ class Library:
 
     @classmethod
     def read(cls, sources: Sequence[Source], shape: Shape, runner: Runner) -> "Library":
-        """Of pictures of one `shape`, each with some cell known. Holes start with a smooth fill."""
+        """Read pictures of one (channel, height, width) `shape`, each with some cell known. Holes get a smooth fill."""
         step = step_for(shape)
         small = (len(sources), shape[0], ceil(shape[1] / step), ceil(shape[2] / step))
         pictures, holes = np.empty(small, np.float32), np.empty((len(sources), *small[2:]), bool)
@@ -105,27 +105,29 @@ class Library:
         """Any picture, reduced and scaled as the library's are."""
         return self.span.scaled(_small(self.step, lambda: (planes, hole))[0])
 
-    def _useful(self, hole: Array, own: int | None) -> Array:
+    def _useful(self, hole: Array, *, own: int | None) -> Array:
         """The numbers of the pictures that know something of a hole in the library's size."""
         useful = self.holes[:, hole].mean(axis=1) < ALL_HOLE
         return np.flatnonzero(useful & (np.arange(len(useful)) != own))
 
-    def around(self, hole: Array, box: Box, own: int | None) -> Array:
+    def around(self, hole: Array, box: Box, *, own: int | None) -> Array:
         """(picture, channel, ...): the useful others in a box of the library's size, framed for `blended`."""
         inside = np.zeros_like(hole)
         inside[box] = hole[box]
-        return _framed(self.pictures, box)[self._useful(inside, own)]
+        return _framed(self.pictures, box)[self._useful(inside, own=own)]
 
-    def at_full_size(self, planes: Array, hole: Array, boxes: Sequence[Box], own: int | None) -> list[Array]:
+    def at_full_size(self, planes: Array, hole: Array, boxes: Sequence[Box], *, own: int | None) -> list[Array]:
         """As `around`, for each box of a picture that the library would reduce. Only the most alike are read."""
-        touched = ~reduced(hole[None], ~hole, self.step)[1]
-        ours, useful = self.like_ours(planes, hole), self._useful(touched, own)
+        touched = ~reduced(hole[None], ~hole, side=self.step)[1]
+        ours, useful = self.like_ours(planes, hole), self._useful(touched, own=own)
         distances = [np.abs(self.pictures[number] - ours)[:, ~touched].sum() for number in useful]
         chosen = useful[np.argsort(distances, kind="stable")[:MOST_AT_FULL_SIZE]]
         crops = [np.empty((len(chosen), *_framed(planes, box).shape), np.float32) for box in boxes]
         for row, number in enumerate(chosen):
             theirs, unknown = self.sources[number]()
-            unknown = enlarged(self.holes[number], self.step, hole.shape) | (False if unknown is None else unknown)
+            unknown = enlarged(self.holes[number], side=self.step, size=hole.shape) | (
+                False if unknown is None else unknown
+            )
             for crop, box in zip(crops, boxes, strict=True):
                 crop[row] = self.span.scaled(_framed(theirs, box))
                 if (lacking := _framed(unknown, box)).any():

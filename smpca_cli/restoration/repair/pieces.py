@@ -22,7 +22,7 @@ class Piece(NamedTuple):
     core: Box  # in that box: the part whose holes are this piece's to fill
 
 
-def _span(area: Array, axis: int) -> slice:
+def _span(area: Array, *, axis: int) -> slice:
     places = np.flatnonzero(area.any(axis=1 - axis))
     return slice(int(places[0]), int(places[-1]) + 1)
 
@@ -43,7 +43,7 @@ def _cores(touched: Array, deep: Array) -> Iterator[Box]:
     waiting = [(0, 0, touched, deep)] if touched.any() else []
     while waiting:
         top, left, touched, deep = waiting.pop()
-        rows, columns = _span(touched, 0), _span(touched, 1)
+        rows, columns = _span(touched, axis=0), _span(touched, axis=1)
         top, left, touched, deep = top + rows.start, left + columns.start, touched[rows, columns], deep[rows, columns]
         row, column = _cut(touched, deep), _cut(touched.T, deep.T)
         if row and not (column and touched.shape[1] > len(touched)):
@@ -56,15 +56,15 @@ def _cores(touched: Array, deep: Array) -> Iterator[Box]:
 
 
 def pieces_of(hole: Array) -> list[Piece]:
-    """For a boolean (height, width) hole. Every hole cell is in the core of exactly one piece."""
-    counts, pieces = block_sums(hole, GRID), []
-    deep = counts == np.outer(*(block_sums(np.ones((1, size), bool), GRID) for size in hole.shape))
+    """Boxes around a boolean (height, width) hole. Every hole cell is in the core of exactly one of them."""
+    counts, pieces = block_sums(hole, side=GRID), []
+    deep = counts == np.outer(*(block_sums(np.ones((1, size), bool), side=GRID) for size in hole.shape))
     for squares in _cores(counts > 0, deep):
         rough = [slice(GRID * span.start, GRID * span.stop) for span in squares]
         depth = GRID * min(deep[squares].sum(axis=axis).max() for axis in (0, 1))
         margin, box, core = max(MARGIN, int(DEPTHS * depth)), [], []
         for axis, outer in enumerate(rough):
-            inner = _span(hole[*rough], axis)
+            inner = _span(hole[*rough], axis=axis)
             start, stop = outer.start + inner.start, outer.start + inner.stop
             box.append(slice(max(start - margin, 0), min(stop + margin, hole.shape[axis])))
             core.append(slice(start - box[-1].start, stop - box[-1].start))

@@ -1,6 +1,7 @@
 """How far each part of a picture is from the same part of the pictures most like it there.
 
-No blend of faces has the hair of one and the collar of another, though neither is rare.
+One blend of whole faces misses a common hair style beside a common collar. Comparing part by part tells such a miss
+from a cover, which is like no other picture at its place.
 """
 
 from math import sqrt
@@ -23,17 +24,17 @@ class Rarity:
     def __init__(self, pictures: Array) -> None:
         self.side = max(2, round(sqrt(pictures[0, 0].size) / THUMBNAIL))
         self._numbers = np.array(spread_out(len(pictures), COMPARED))
-        self._counts = block_sums(np.ones(pictures.shape[2:], bool), self.side)
+        self._counts = block_sums(np.ones(pictures.shape[2:], bool), side=self.side)
         self._thumbnails = np.stack([self._thumbnail(pictures[number]) for number in self._numbers], axis=1)
 
     def _thumbnail(self, picture: Array) -> Array:
         """(2, channel, ...): as it is, and in a standard light."""
-        small = block_sums(picture, self.side) / self._counts
+        small = block_sums(picture, side=self.side) / self._counts
         return np.stack([small, 0.5 * small / (np.abs(small).mean(axis=(1, 2), keepdims=True) + 0.05)])
 
-    def of(self, picture: Array, own: int | None) -> Array:
+    def of(self, picture: Array, *, own: int | None) -> Array:
         """(2, height / side, width / side): the log of the distance, in the picture's light and in a standard one."""
         distances = np.abs(self._thumbnails - self._thumbnail(picture)[:, None]).mean(axis=2)
-        distances = np.moveaxis(blurred(distances[:, self._numbers != own], 0.7), 1, -1).copy()
+        distances = np.moveaxis(blurred(distances[:, self._numbers != own], reach=0.7), 1, -1).copy()
         distances.sort()
         return np.log(distances[..., int(RANK_SHARE * distances.shape[-1] + 0.5)] + NEAR)

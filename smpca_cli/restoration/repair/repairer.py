@@ -31,6 +31,8 @@ class CannotFind(SmpcaError):
 
 @dataclass(frozen=True)
 class Repairer:
+    """What was learned from a folder. With no library, each picture is filled from itself."""
+
     library: Library | None = None
     members: Mapping[int, int] = field(default_factory=dict)  # from a picture's index to its number in the library
     shape: Shape = ()  # of the pictures that the library serves
@@ -44,7 +46,7 @@ class Repairer:
         own, step = self.members.get(index), self.library.step
         cover = self.finder.covered(self.library.like_ours(planes)) if own is None else self.library.holes[own]
         # A reduced cell may hide a corner of the cover.
-        return enlarged(grown(cover, int(step > 1)), step, planes.shape[1:])
+        return enlarged(grown(cover, steps=int(step > 1)), side=step, size=planes.shape[1:])
 
     def repair(
         self, planes: Array, holes: Array, index: int, runner: Runner, *, bounded: bool, hidden: Array | None = None
@@ -52,14 +54,17 @@ class Repairer:
         """Fill the boolean `holes` of floating (channel, height, width) planes, and denoise the rest if asked.
 
         `holes` is (height, width), or has the planes' shape where only some channels of a pixel are lost.
-        Pixels that are `hidden` (transparent) are neither used nor, outside the holes, changed.
+        Pixels that are `hidden` (transparent) are neither used nor, outside the holes, changed. `index` is its place
+        in the folder, and a `bounded` one stays in [0, 1]. Returns new planes, and any measured noise.
         """
         cells, noise = np.broadcast_to(holes, planes.shape), None
         unknown = holes if holes.ndim == 2 else np.asarray(holes.any(axis=0))
         if hidden is not None and unknown.any() and not (unknown | hidden).all():
             unknown = unknown | hidden
         if self.denoises:
-            planes, noise = self._denoised(planes, unknown if hidden is None else unknown | hidden, runner, bounded)
+            planes, noise = self._denoised(
+                planes, unknown if hidden is None else unknown | hidden, runner, bounded=bounded
+            )
         library = self.library if planes.shape == self.shape else None
         result = fill_holes(planes, unknown, runner, library=library, own=self.members.get(index))
         guesses, lost = result[:, unknown], cells[:, unknown]
@@ -70,11 +75,11 @@ class Repairer:
         result[:, unknown] = np.where(lost, guesses.clip(0, 1) if bounded else guesses, planes[:, unknown])
         return result, noise
 
-    def _denoised(self, planes: Array, unknown: Array, runner: Runner, bounded: bool) -> tuple[Array, NoiseEstimate]:
+    def _denoised(self, planes: Array, unknown: Array, runner: Runner, *, bounded: bool) -> tuple[Array, NoiseEstimate]:
         whole, hidden = planes, unknown if unknown.any() else None
         if hidden is not None and not unknown.all():
             # The filter's patches reach into the holes, so those get a first fill.
-            scattered = (block_sums(unknown, BLOCK) == 0).mean() < FEWEST_WHOLE_BLOCKS * (~unknown).mean()
+            scattered = (block_sums(unknown, side=BLOCK) == 0).mean() < FEWEST_WHOLE_BLOCKS * (~unknown).mean()
             whole = fill_holes(planes, unknown, runner, library=None, own=None, rough=not scattered)
             if scattered:  # too few blocks are whole to measure on, so the fill gets as much noise as the rest
                 draws = np.random.default_rng(0).standard_normal((len(planes), np.count_nonzero(unknown)))
@@ -88,7 +93,7 @@ class Repairer:
 def _with_library(
     pictures: Mapping[int, Source], examples: Sequence[Source], shape: Shape, runner: Runner
 ) -> tuple[Repairer, Library]:
-    """The examples come first, and as many of the pictures as there is room for."""
+    """A repairer whose library holds the examples, and then as many of the pictures as there is room for."""
     sources = [examples[number] for number in spread_out(len(examples), room_for(shape))]
     indices = list(pictures)
     chosen = [indices[number] for number in spread_out(len(indices), room_for(shape) - len(sources))]
@@ -100,7 +105,11 @@ def _with_library(
 def for_marked(
     pictures: Sequence[Source], shapes: Sequence[Shape], examples: Sequence[Source], runner: Runner
 ) -> Repairer:
-    """For pictures that come with their holes. Those of the commonest shape, which the examples have, may help."""
+    """A repairer for pictures that come with their holes, and have these (channel, height, width) `shapes`.
+
+    It learns from those of the commonest shape, and from `examples` of that shape, if they fill trial holes better
+    than a smooth fill does.
+    """
     shape = commonest(shapes)
     alike = {index: source for index, source in enumerate(pictures) if shapes[index] == shape}
     if len(alike) + len(examples) < 2:
@@ -124,7 +133,11 @@ def commonest(shapes: Sequence[Shape]) -> Shape:
 
 
 def for_found(pictures: Sequence[Source], shape: Shape, examples: Sequence[Source], runner: Runner) -> Repairer:
-    """For aligned pictures of one shape, whose covers are to be found. Enough examples are learned from alone."""
+    """A repairer that finds the covers of aligned pictures of one (channel, height, width) `shape`.
+
+    With enough clean `examples`, it learns from those alone. Raises CannotFind for too few, too small or unaligned
+    pictures.
+    """
     if (count := len(pictures) + len(examples)) < FEWEST_TO_FIND:
         raise CannotFind(
             f"Finding what covers a picture takes at least {FEWEST_TO_FIND} aligned ones, and there are only {count}."
@@ -139,4 +152,5 @@ def for_found(pictures: Sequence[Source], shape: Shape, examples: Sequence[Sourc
     if not are_aligned(library.pictures, trials):
         others = "each other" if learned_from else "the examples"
         raise CannotFind(f"The pictures are not aligned with {others}, so nothing shows what each should look like.")
-    return replace(repairer, finder=find_covers(library, len(library.pictures) - len(repairer.members), runner))
+    trusted = len(library.pictures) - len(repairer.members)
+    return replace(repairer, finder=find_covers(library, runner, trusted=trusted))

@@ -10,7 +10,7 @@ THIN = 3  # pixels; so near the rim, a patch of the filters still holds mostly k
 STEPS = 40  # of the solver at each size; the smaller size has settled what would take it longer
 
 
-def blurred(planes: Array, reach: float, edges: tuple[Array, Array] | None = None) -> Array:
+def blurred(planes: Array, *, reach: float, edges: tuple[Array, Array] | None = None) -> Array:
     """(..., height, width) averaged with weights that fall by e over `reach` pixels.
 
     `edges` are two (height, width) shares: how much passes from the cell above, and from the one to the left.
@@ -24,7 +24,7 @@ def blurred(planes: Array, reach: float, edges: tuple[Array, Array] | None = Non
     return result
 
 
-def grown(area: Array, steps: int = 1) -> Array:
+def grown(area: Array, *, steps: int = 1) -> Array:
     """A boolean (height, width) area with the cells that touch it by a side, `steps` times."""
     for _ in range(steps):
         area, inner = area.copy(), area
@@ -37,10 +37,10 @@ def grown(area: Array, steps: int = 1) -> Array:
 
 def thinness(hole: Array) -> float:
     """The share of a hole's cells that lie within THIN pixels of a known one."""
-    return float(grown(~hole, THIN)[hole].mean()) if hole.any() else 0.0
+    return float(grown(~hole, steps=THIN)[hole].mean()) if hole.any() else 0.0
 
 
-def block_sums(cells: Array, side: int) -> Array:
+def block_sums(cells: Array, *, side: int) -> Array:
     """(..., height, width) summed over squares, in float32. The last row and column of squares may be smaller."""
     *lead, height, width = cells.shape
     rows = np.zeros((*lead, -(-height // side), width), np.float32)
@@ -54,18 +54,19 @@ def block_sums(cells: Array, side: int) -> Array:
     return sums
 
 
-def reduced(planes: Array, hole: Array, side: int) -> tuple[Array, Array]:
-    """The mean of the known cells in each square, and the squares that have none."""
-    counts = block_sums(~hole, side)
-    return block_sums(np.where(hole, 0, planes), side) / np.maximum(counts, 1), counts == 0
+def reduced(planes: Array, hole: Array, *, side: int) -> tuple[Array, Array]:
+    """The mean of the known cells of (channel, height, width) in each square, and the boolean squares with none."""
+    counts = block_sums(~hole, side=side)
+    return block_sums(np.where(hole, 0, planes), side=side) / np.maximum(counts, 1), counts == 0
 
 
-def enlarged(cells: Array, side: int, size: tuple[int, ...]) -> Array:
-    """Each cell as a square, cut to (height, width)."""
+def enlarged(cells: Array, *, side: int, size: tuple[int, ...]) -> Array:
+    """(..., height, width) with each cell repeated as a square of `side`, and cut to `size`."""
     return cells.repeat(side, axis=-2)[..., : size[0], :].repeat(side, axis=-1)[..., : size[1]]
 
 
 def _stencils(hole: Array) -> Array:
+    """(cell, 5): the flat index of each cell in the hole, then on its rim, and those of its four neighbours."""
     height, width = hole.shape
     cells = np.concatenate([np.flatnonzero(hole), np.flatnonzero(grown(hole) & ~hole)])
     y, x = np.divmod(cells, width)
@@ -74,15 +75,16 @@ def _stencils(hole: Array) -> Array:
 
 
 def continued(planes: Array, hole: Array, *, tension: float) -> Array:
-    """A copy of the planes, filled so that |Laplacian|^2 + `tension` |gradient|^2 is least. Some cell must be known.
+    """A float32 copy of (channel, height, width), filled so that |Laplacian|^2 + `tension` |gradient|^2 is least.
 
-    No tension gives the biharmonic fill, which carries slopes on; more keeps the fill between the rim's values.
+    `hole` is boolean (height, width), and must leave some cell known. No tension gives the biharmonic fill, which
+    carries slopes on; more keeps the fill between the rim's values.
     """
     from smpca_cli.restoration.repair.kernels import relax
 
     if not hole.any():
         return planes.astype(np.float32, order="C")
-    start = enlarged(continued(*reduced(planes, hole, 2), tension=4 * tension), 2, hole.shape)
+    start = enlarged(continued(*reduced(planes, hole, side=2), tension=4 * tension), side=2, size=hole.shape)
     result, stencils = np.where(hole, start, planes).astype(np.float32, order="C"), _stencils(hole)
     for plane in result:
         relax(plane.reshape(-1), stencils, np.count_nonzero(hole), np.float32(tension), STEPS)

@@ -236,6 +236,17 @@ def test_a_bad_row_is_named_by_its_line(tmp_path, sets, form, damage, words):
         loaded(tmp_path / "a.csv")
 
 
+@pytest.mark.parametrize(("value", "words"), [("n/a", "line 1"), ("", "line 1"), ("inf", "infinit")])
+@pytest.mark.parametrize("end", [0, -1])
+def test_a_bad_first_row_does_not_make_labels_pixels(tmp_path, sets, value, words, end):
+    fields = [[f"{pixel / 255:.4f}" for pixel in row] for row in rows(sets["square"])]
+    fields[0][end] = value
+    labelled = [[str(n % 7), *row] if end else [*row, str(n % 7)] for n, row in enumerate(fields)]
+    (tmp_path / "a.csv").write_text("\n".join(map(",".join, labelled)))
+    with pytest.raises(SmpcaError, match=words):
+        load_images(tmp_path / "a.csv")
+
+
 def test_a_table_past_the_limits_is_refused(tmp_path, monkeypatch, sets):
     (tmp_path / "a.csv").write_text("1 " * 2_100_000)
     with pytest.raises(SmpcaError, match="limit of 4,000,000 characters"):

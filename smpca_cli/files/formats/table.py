@@ -122,7 +122,7 @@ def _without_labels(path: str, dialect: Dialect, choice: Choice) -> Dialect:
     if not fitting:
         return dialect
     # A pixel is like the one beside it, and a label is not. Where nothing shows, labels come first.
-    cells, steps = fitting[0], np.abs(np.diff(np.nan_to_num(some), axis=1)).mean(axis=0)
+    cells, steps = fitting[0], np.abs(np.diff(np.where(np.isfinite(some), some, 0), axis=1)).mean(axis=0)
     start = min(range(count - cells, -1, -1), key=lambda first: steps[first] + steps[first + cells - 2])
     return replace(dialect, columns=dialect.columns[start : start + cells])
 

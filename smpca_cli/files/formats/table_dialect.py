@@ -12,6 +12,7 @@ from smpca_cli.files.refusals import Ambiguous, NoPictures
 from smpca_cli.files.spool import Region
 
 MOST_OTHERS = 16  # columns of numbers that are no pixels
+ROWS_COMPARED = 8  # after the first, to tell its bad values from labels
 LONGEST_REMARK = 1000  # characters of a footnote
 _COMMENT = "# "  # without the space it may be a label, such as #N/A
 _DELIMITERS = ";\t|,"  # a comma last, since it may be the decimal sign
@@ -164,6 +165,16 @@ def _named_columns(dialect: Dialect, fewest: int) -> Dialect:
     return replace(dialect, columns=run if columns == list(run) else tuple(columns))
 
 
+def _as_in_later_rows(dialect: Dialect, later: Sequence[str]) -> Dialect:
+    """With the columns that only the first row's numbers lack, so that a bad value there cannot shift all pictures."""
+    rows = [fields for row in later if len(fields := split_row(row, dialect.delimiter)) == dialect.width]
+    if dialect.between or dialect.names or not rows:
+        return dialect
+    runs = [_numeric_run(fields) or dialect.columns for fields in rows]
+    first, last = max(run[0] for run in runs), min(run[-1] for run in runs)
+    return replace(dialect, columns=range(min(first, dialect.columns[0]), max(last, dialect.columns[-1]) + 1))
+
+
 def _chosen(found: list[Dialect], fewest: int, key: str | None, lenient: bool) -> Dialect:
     if not found[0].between:
         if key is not None and not lenient:
@@ -181,10 +192,11 @@ def _chosen(found: list[Dialect], fewest: int, key: str | None, lenient: bool) -
 def find_dialect(region: Region, *, fewest: int, key: str | None, lenient: bool) -> Dialect:
     """From the first row with `fewest` numbers. `key` names the pixels' column, which may be absent if `lenient`."""
     above: list[str] = []
-    for line, row in islice(rows_of(region), MOST_PREAMBLE):
+    for line, row in islice(rows := rows_of(region), MOST_PREAMBLE):
         found = [] if row.startswith(_COMMENT) else _dialects_of(row, fewest)
         names = _names_above(above, found[0]) if found else ()
         if found and (found[0].between or names or not _counts_up(split_row(row, found[0].delimiter))):
-            return _chosen([replace(dialect, names=names, first_line=line) for dialect in found], fewest, key, lenient)
+            dialect = _chosen([replace(one, names=names, first_line=line) for one in found], fewest, key, lenient)
+            return _as_in_later_rows(dialect, [text for _, text in islice(rows, ROWS_COMPARED)])
         above.append(row)
     raise NoPictures(f"has no row with the {fewest} or more numbers of a picture; for smaller ones, give --shape")

@@ -17,15 +17,22 @@ def _energy(values: Array) -> float:
     return float(flat @ flat)
 
 
+def _relative(error: float, reference: Array) -> float:
+    size = _energy(reference)
+    return sqrt(error / size) if size else nan
+
+
+def _decibels(error: float, reference: Array) -> float:
+    return -10 * log10(error / reference.size) if error else inf
+
+
 def relative_error(reference: Array, candidate: Array) -> float:
     """NaN, for undefined, when the reference is all zero."""
-    size = _energy(reference)
-    return sqrt(_energy(reference - candidate) / size) if size else nan
+    return _relative(_energy(reference - candidate), reference)
 
 
 def peak_ratio(reference: Array, candidate: Array) -> float:
-    error = _energy(reference - candidate) / reference.size
-    return -10 * log10(error) if error else inf
+    return _decibels(_energy(reference - candidate), reference)
 
 
 @lru_cache(maxsize=STRIP)
@@ -48,11 +55,20 @@ def _window_means(planes: Array) -> Array:
 
 def _similarity_by_products(x: Array, y: Array) -> float:
     """scikit-image's figure with the filters as matrix products, which is much quicker on faces."""
-    moments = np.concatenate([x, y, x * x + y * y, x * y])
-    mean_x, mean_y, squares, products = np.split(_window_means(_window_means(moments)), 4)
-    cross, own = mean_x * mean_y, mean_x * mean_x + mean_y * mean_y
-    c1, c2 = 0.01**2, 0.03**2
-    return float(((2 * cross + c1) * (2 * (products - cross) + c2) / ((own + c1) * (squares - own + c2))).mean())
+    moments = np.empty((4, *x.shape), np.result_type(x, y))
+    np.add(x, y, out=moments[0])
+    np.subtract(x, y, out=moments[1])
+    np.square(moments[:2], out=moments[2:])
+    means = _window_means(_window_means(moments.reshape(-1, *x.shape[1:]))).reshape(2, 2, -1)
+    # For the sum s and the difference d, 2xy is (ss - dd) / 2, and xx + yy is (ss + dd) / 2. So too for variances.
+    np.square(means[0], out=means[0])
+    means[1] -= means[0]
+    sums, differences = means[:, 0], means[:, 1]
+    sums += np.array([[2 * 0.01**2], [2 * 0.03**2]], sums.dtype)
+    ratios = sums - differences
+    sums += differences
+    ratios /= sums
+    return float(np.dot(*ratios)) / ratios.shape[1]
 
 
 def similarity(reference: Array, candidate: Array) -> float:
@@ -82,8 +98,5 @@ def similarity(reference: Array, candidate: Array) -> float:
 
 def score(reference: Array, candidate: Array) -> tuple[float, float, float]:
     """(ARPE, PSNR, SSIM)."""
-    return (
-        relative_error(reference, candidate),
-        peak_ratio(reference, candidate),
-        similarity(reference, candidate),
-    )
+    error = _energy(reference - candidate)
+    return _relative(error, reference), _decibels(error, reference), similarity(reference, candidate) if error else 1.0

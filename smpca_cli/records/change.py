@@ -1,6 +1,6 @@
 """How far a result is from its input, and how much of that survives being written as whole numbers."""
 
-from math import sqrt
+from math import isnan, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,17 +32,19 @@ def change_of(observed: Array, result: Array, peak: int | None, observed_peak: i
         before = np.divide(before, observed_peak, dtype=np.float32) if observed_peak else before
         # Whole numbers are on [0, 1], where float32 is exact enough, and several times as quick.
         kind: Any = np.float32 if observed_peak else np.float64
-        before, after = before.astype(kind), after.astype(kind)
-        difference = before - after if observed_peak else np.nan_to_num(before - after, copy=False)
-        removed += float(difference @ difference)
+        difference = np.subtract(before, after, dtype=kind)
+        if isnan(energy := float(difference @ difference)):
+            difference = np.nan_to_num(difference, copy=False)
+            energy = float(difference @ difference)
+        removed += energy
         if peak:
-            after *= peak
+            before, after = before.astype(kind, copy=False), np.multiply(after, peak, dtype=kind)
             written = np.rint(after)
             difference = written - np.rint(before * peak)
             written -= after
             error, shift = error + float(written @ written), shift + float(written.sum())
             light, squares = light + float(after.sum()), squares + float(after @ after)
-        altered += int(np.count_nonzero(difference))
+        altered += int(np.count_nonzero(difference != 0))
     change = Change(sqrt(removed / count), altered / count)
     if not (peak and removed and light > 0):
         return change

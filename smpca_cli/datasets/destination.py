@@ -121,7 +121,7 @@ class Destination:
             source = source or (read_contents(reader.path(item)) if item.facts.format else None)
         except Unreadable as cause:
             raise SmpcaError(f"{item.file} has changed since it was read: it {cause}.") from None
-        with atomic_file(Path(self.target(item))) as file:
+        with atomic_file(self.target(item)) as file:
             write_picture(file, self.format_of(item), values, picture, source, self._settings(item))
         return None
 

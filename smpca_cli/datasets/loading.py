@@ -9,6 +9,7 @@ import numpy as np
 from smpca_cli.datasets.dataset import Dataset, Facts, Item, Reader, mixed_sizes
 from smpca_cli.datasets.survey import FILES_A_TASK, Source, Survey, examine, settle_bad, survey_input
 from smpca_cli.errors import SmpcaError, first_few
+from smpca_cli.files.known_headers import forget_headers
 from smpca_cli.files.nodata import largest_value
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.files.refusals import READ_FORMATS, Unreadable
@@ -124,6 +125,7 @@ def load(
 ) -> Dataset:
     """Decode every sample into a cache, so that any bad file is known before anything is written."""
     session.callback(forget_all)
+    session.callback(forget_headers)
     survey = survey_input(session, source, options)
     if not survey.items:
         raise _no_images(source.label)

@@ -14,7 +14,7 @@ from smpca_cli.errors import SmpcaError, cause_and_mend, first_few
 
 ACCESS_LIST = "system.posix_acl_access"
 
-_staged: set[Path] = set()
+_staged: set[str] = set()
 _naming = Lock()  # held while a staged name is made
 
 
@@ -23,21 +23,21 @@ def abandon_writes() -> None:
     _naming.acquire()
     for path in _staged.copy():
         with suppress(OSError):
-            path.unlink()
+            os.unlink(path)
 
 
 @contextmanager
-def _staging_name(folder: Path) -> Iterator[Path]:
-    _staged.add(path := folder / f".smpca-{os.urandom(8).hex()}.part")
+def _staging_name(folder: str | Path) -> Iterator[str]:
+    _staged.add(path := os.path.join(folder, f".smpca-{os.urandom(8).hex()}.part"))
     try:
         yield path
     finally:
         with suppress(OSError):
-            path.unlink()
+            os.unlink(path)
         _staged.remove(path)
 
 
-def _open_nameless(folder: Path) -> int | None:
+def _open_nameless(folder: str) -> int | None:
     """A file that vanishes with the process, even on a kill, where the system has those."""
     if not hasattr(os, "O_TMPFILE") or not os.path.isdir("/proc/self/fd"):
         return None
@@ -47,7 +47,7 @@ def _open_nameless(folder: Path) -> int | None:
         return None
 
 
-def _give_name(descriptor: int, path: Path) -> bool:
+def _give_name(descriptor: int, path: str) -> bool:
     with suppress(OSError), _naming:
         own_files = os.open("/proc/self/fd", os.O_RDONLY)
         try:
@@ -58,12 +58,12 @@ def _give_name(descriptor: int, path: Path) -> bool:
     return False
 
 
-def _open_named(path: Path, private: bool) -> BinaryIO:
+def _open_named(path: str, private: bool) -> BinaryIO:
     with _naming:
         return open(path, "x+b", opener=lambda name, flags: os.open(name, flags, 0o600 if private else 0o666))
 
 
-def _take_over_access(descriptor: int, path: Path, old: os.stat_result) -> None:
+def _take_over_access(descriptor: int, path: str, old: os.stat_result) -> None:
     """Give a new file the owner and permissions of the one that it replaces, as far as the system lets us."""
     if hasattr(os, "fchown"):
         for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
@@ -83,9 +83,9 @@ def _not_a_file(path: str | Path) -> SmpcaError:
     return SmpcaError(f"{path} is a folder or a device, where a file must go. Choose another output.")
 
 
-def _existing(path: Path) -> os.stat_result | None:
+def _existing(path: str | Path) -> os.stat_result | None:
     try:
-        status = path.stat()
+        status = os.stat(path)
     except FileNotFoundError:
         return None
     if not stat.S_ISREG(status.st_mode):
@@ -102,7 +102,7 @@ def _explained(path: str | Path) -> Iterator[None]:
 
 
 @contextmanager
-def atomic_file(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
+def atomic_file(path: str | Path, durable: bool = False) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path` only if the block ends well. `durable` syncs it first.
 
     If `path` is a link, the file that it points to is replaced.
@@ -116,10 +116,11 @@ def atomic_file(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
 
     with _explained(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        old, real = _existing(path), Path(os.path.realpath(path))
-        with _staging_name(real.parent) as staged:
-            nameless = _open_nameless(real.parent)
+        if not os.path.isdir(os.path.dirname(path) or os.curdir):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+        old, real = _existing(path), os.path.realpath(path) if os.path.islink(path) else os.fspath(path)
+        with _staging_name(folder := os.path.dirname(real) or os.curdir) as staged:
+            nameless = _open_nameless(folder)
             with _open_named(staged, bool(old)) if nameless is None else open(nameless, "w+b") as file:
                 yield file
                 finish(file)
@@ -142,7 +143,7 @@ def marker_file(folder: str) -> Iterator[str]:
     with _staging_name(_nearest_existing(folder)) as path:
         with _explained(folder):
             _open_named(path, private=False).close()
-        yield str(path)
+        yield path
 
 
 def write_bytes(path: Path, data: bytes) -> None:

@@ -8,6 +8,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
+from smpca_cli.files import known_headers
 from smpca_cli.files.contents import Choice, Contents, Series
 from smpca_cli.files.formats import avif, heic, jpeg2000, npy, pillow, png, pnm, tiff_layout, tiff_pixels
 from smpca_cli.files.grid import Grid
@@ -41,6 +42,8 @@ def read_contents(path: str, choice: Choice | None = None) -> Contents:
     """No pixel is decoded, and a file past the limits is refused."""
     choice = choice or Choice()
     with causes():
+        if known := known_headers.recall(stamp := known_headers.stamp_of(path)):
+            return known
         if (name := format_of(path)) == "tiff":
             return tiff_layout.describe(path, exact=choice.exact)
         if name in VOLUMES:
@@ -48,7 +51,9 @@ def read_contents(path: str, choice: Choice | None = None) -> Contents:
         with opened(path) as file:
             series, metadata = _READERS[name].describe(file)
         check_size(*series.sample[1:])
-        return Contents(path, name, (series,), metadata, needs=metadata.needs())
+        contents = Contents(path, name, (series,), metadata, needs=metadata.needs())
+        known_headers.remember(stamp, contents)
+        return contents
 
 
 def read_any(path: str, choice: Choice) -> Contents:

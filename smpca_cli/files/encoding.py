@@ -87,9 +87,11 @@ def carried(source: Contents, settings: Settings, sides: Shape) -> Metadata:
     series = source.series[0]
     if len(series.sample) != 3:
         return Metadata()
-    down, across = (Fraction(new, old) for new, old in zip(sides, series.sample[1:], strict=True))
-    metadata = source.metadata.kept(settings.level).on_grid(series.orientation in ON_ITS_SIDE, across, down)
-    return replace(metadata, ome=metadata.ome and ome.relinked(metadata.ome, settings.rename))
+    metadata, turned = source.metadata.kept(settings.level), series.orientation in ON_ITS_SIDE
+    if turned or sides != series.sample[1:]:
+        down, across = (Fraction(new, old) for new, old in zip(sides, series.sample[1:], strict=True))
+        metadata = metadata.on_grid(turned, across, down)
+    return replace(metadata, ome=ome.relinked(metadata.ome, settings.rename)) if metadata.ome else metadata
 
 
 def extra_pages(source: Contents, sides: Shape) -> list[tuple[Array, int]]:
@@ -122,7 +124,7 @@ def write_picture(
     peak = written_peak(name, picture.peak, packed=bool(series.bits))
     stored = series.stored if settings.own_type else None
     pixels = interleaved(values, picture.alpha_floats() if ALL_FORMATS[name].alpha else None, peak)
-    pixels = np.moveaxis(marked(np.moveaxis(pixels, -1, 0), picture, peak, stored), 0, -1)
+    pixels = marked(pixels.transpose(2, 0, 1), picture, peak, stored).transpose(1, 2, 0)
     if name == "png":
         png.write(file, pixels, metadata)
     elif name == "tiff":

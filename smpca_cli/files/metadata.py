@@ -5,6 +5,7 @@ import struct
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cache
+from itertools import chain
 from typing import Any, Literal
 
 from smpca_cli.files import exif, xmp
@@ -68,6 +69,12 @@ class Metadata:
     instrument: tuple[RawTag, ...] = ()  # a microscope's scale and settings
     extra_pages: tuple[int, ...] = ()  # which pages hold infrared or a mask
 
+    @property
+    def is_light(self) -> bool:
+        """Whether it holds only what takes a few bytes: a resolution, colour chunks and short texts."""
+        rest = replace(self, resolution=None, colour={}, text={})
+        return rest == Metadata() and sum(map(len, chain(*self.text.items()))) < 200
+
     def needs(self) -> tuple[Need, ...]:
         present = {
             Need.DESCRIPTION: self.imagej or self.ome,
@@ -117,6 +124,8 @@ class Metadata:
         if level == "none":
             axes = "".join(line for line in self.imagej.splitlines(keepends=True) if _IMAGEJ_AXES.match(line))
             return Metadata(imagej=axes, ome=self.ome and ome.axes_only(self.ome), extra_pages=self.extra_pages)
+        if not (self.exif or self.exif.adobe_rgb or self.xmp or self.iptc or self.text):
+            return self
         whole = self._gathered()
         if level == "all":
             return replace(whole, exif=whole.exif.kept(everything=True), xmp=xmp.refreshed(self.xmp))

@@ -134,7 +134,8 @@ def decode(name: str, file: BinaryIO) -> tuple[Array, int | None]:
     mode = _mode(image)
     pixels = np.moveaxis(np.empty((len(mode), image.height, image.width), np.uint8), 0, -1)
     for rows in strips(image.height, image.width):
-        pixels[rows] = np.atleast_3d(np.asarray(image.crop((0, rows.start, image.width, rows.stop)).convert(mode)))
+        part = image if rows == slice(0, image.height) else image.crop((0, rows.start, image.width, rows.stop))
+        pixels[rows] = np.atleast_3d(np.asarray(part if part.mode == mode else part.convert(mode)))
     return gray_if_colourless(pixels) if image.mode in ("P", "PA") else pixels, None
 
 

@@ -1,0 +1,44 @@
+"""The headers of simple pictures, remembered for the time of a job.
+
+A job looks at each header to plan, to decode and to write. For a small picture, that costs more than its pixels.
+"""
+
+import os
+
+from smpca_cli.files.contents import Contents, Series
+from smpca_cli.files.metadata import Metadata
+
+Stamp = tuple[str, int, int, int]
+MOST_FILES = 10_000  # about 3 MB, where pictures in a row have like headers and share them
+
+_known: dict[Stamp, tuple[str, tuple[Series, ...], Metadata]] = {}
+_latest: tuple[str, tuple[Series, ...], Metadata] | None = None
+
+
+def stamp_of(path: str) -> Stamp | None:
+    """It changes with the file. None for what is not on disk itself, such as a member of an archive."""
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return path, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def recall(stamp: Stamp | None) -> Contents | None:
+    header = stamp and _known.get(stamp)
+    return Contents(stamp[0], *header) if stamp and header else None
+
+
+def remember(stamp: Stamp | None, contents: Contents) -> None:
+    global _latest
+    if stamp is None or len(_known) >= MOST_FILES:
+        return
+    header, latest = (contents.format, contents.series, contents.metadata), _latest
+    if latest and header == latest:
+        _known[stamp] = latest
+    elif contents.metadata.is_light:
+        _known[stamp] = _latest = header
+
+
+def forget_headers() -> None:
+    _known.clear()

@@ -10,6 +10,8 @@ import typer
 from smpca_cli import __version__
 from smpca_cli.commands import cleaning, inspection, models, repairing, scoring, studies
 from smpca_cli.commands.groups import with_groups
+from smpca_cli.commands.help_pages import Command, Group
+from smpca_cli.commands.options import SCORES_TEXT
 from smpca_cli.errors import SmpcaError, UsageError, cause_and_mend
 
 
@@ -24,10 +26,17 @@ def _root(
         bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Clean a folder of images with spatial-sign multilinear PCA.
+    """Remove the noise from images, repair what is missing or covered, and run the published SMPCA method.
 
-    Example: smpca denoise noisy -o clean
+    Example: smpca denoise noisy -o clean --report report.html
     """
+
+
+_ABOUT = """`denoise` and `repair` are this project's own. SMPCA, which `fit`, `evaluate` and `study` run, is the robust
+principal component analysis of Yang, Liang, Zhou and Feng, "Spatial-sign-based multilinear principal component
+analysis for tensor data".
+
+`smpca COMMAND --help` explains a command."""
 
 
 def _listed(command: Callable[..., None], named: bool) -> Callable[..., None]:
@@ -41,35 +50,36 @@ def _listed(command: Callable[..., None], named: bool) -> Callable[..., None]:
 
 def build_app(words: Sequence[str]) -> typer.Typer:
     """The command tree for a command line of these words."""
-    # Help is styled only for a terminal. Typer reads these when it first prints.
-    if os.environ.get("NO_COLOR") or not sys.stdout.isatty():
-        os.environ["_TYPER_FORCE_DISABLE_TERMINAL"] = "1"
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
-        # The overview needs no panels, and is much quicker without them.
-        rich_markup_mode=None if set(words) <= {"--help", "-h"} else "rich",
+        cls=Group,
+        epilog=_ABOUT,
+        rich_markup_mode=None,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["--help", "-h"]},
     )
     for command in (
         cleaning.denoise,
         repairing.repair,
+        cleaning.sample,
+        scoring.contaminate,
         scoring.evaluate,
         models.fit,
         cleaning.reconstruct,
-        scoring.contaminate,
         models.transform,
         inspection.inspect,
-        cleaning.sample,
     ):
-        app.command()(_listed(command, command.__name__ in words))
+        scores = SCORES_TEXT if command is scoring.evaluate else None
+        app.command(cls=Command, epilog=scores)(_listed(command, command.__name__ in words))
     study = typer.Typer(
-        help="Rerun the paper's comparisons.\n\nExample: smpca study simulation --reps 10",
+        help="Rerun the two studies of the SMPCA paper.\n\nExample: smpca study simulation --reps 10",
+        cls=Group,
+        rich_markup_mode=None,
         no_args_is_help=True,
     )
-    study.command()(_listed(studies.simulation, "study" in words))
-    study.command()(_listed(studies.faces, "study" in words))
+    study.command(cls=Command)(_listed(studies.simulation, "study" in words))
+    study.command(cls=Command, epilog=SCORES_TEXT)(_listed(studies.faces, "study" in words))
     app.add_typer(study, name="study")
     return app
 

@@ -11,7 +11,8 @@ from smpca_cli.commands.options import Loading, Machine, Showing, Writing, make_
 from smpca_cli.records.strength import strength_of
 
 _ALONG_HELP = (
-    "Where planes help each other: auto measures it, none cleans each on its own, or name axes such as T, ZC or files."
+    "Which frames, slices or bands of a stack help to clean each other. auto finds those that are alike, and none "
+    "cleans each on its own. Or name the axes: T for time, Z for depth, C for channels, or files for a folder."
 )
 
 
@@ -27,9 +28,10 @@ def denoise(
     strength: o.Strength = "auto",
     reference: o.Reference = None,
 ) -> None:
-    """Clean images, with no tuning.
+    """Remove the noise from images, with no tuning.
 
-    This restoration is this project's addition, not the paper's method.
+    Measures each image's noise, removes it, and says what it found. An image with no noise is left as it is.
+    This is this project's addition, not the paper's method.
 
     Example: smpca denoise noisy -o clean --report report.html
     """
@@ -60,10 +62,10 @@ def reconstruct(
     strength: o.Strength = "auto",
     reference: o.Reference = None,
 ) -> None:
-    """Restore images with a saved model.
+    """Apply a saved model to images.
 
-    With --plain, project them as the paper does. Given the cores that `smpca transform` wrote, it turns them back
-    into pictures.
+    It denoises them, or with --plain projects them as the paper does. Given the cores that `smpca transform` wrote,
+    it turns them back into images.
 
     Example: smpca reconstruct model.npz noisy -o restored --reference clean
     """

@@ -3,13 +3,13 @@
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import islice
 from time import monotonic
 from typing import Any, TextIO
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -28,7 +28,8 @@ def _styled(stream: TextIO) -> bool:
 
 def _console(stream: TextIO, width: int | None = None) -> Console:
     styled = _styled(stream)
-    return Console(file=stream, force_terminal=styled, color_system="auto" if styled else None, width=width)
+    colours: Any = "auto" if styled else None
+    return Console(file=stream, force_terminal=styled, color_system=colours, width=width, emoji=False)
 
 
 def say(text: str) -> None:
@@ -78,25 +79,30 @@ class TerminalFeedback(Feedback):
     """Notes and progress bars on standard error."""
 
     def __init__(self) -> None:
-        self._bars = Progress(
-            TextColumn("{task.description}"),
-            BarColumn(),
-            MofNCompleteColumn(),
-            TimeRemainingColumn(),
-            console=_console(sys.stderr),
+        self._console, self._shown = _console(sys.stderr), _styled(sys.stderr)
+        self._stage: Any = None
+        self._noted: set[str] = set()
+
+    @cached_property
+    def _bars(self) -> Any:
+        from rich import progress
+
+        return progress.Progress(
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(),
+            console=self._console,
             auto_refresh=False,
             transient=True,
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._shown = _styled(sys.stderr)
-        self._stage: Any = None
-        self._noted: set[str] = set()
 
     def note(self, text: str) -> None:
         if text not in self._noted:
             self._noted.add(text)
-            self._bars.console.print(Text.assemble(("Note: ", "yellow"), printable(text)), soft_wrap=True)
+            self._console.print(Text.assemble(("Note: ", "yellow"), printable(text)), soft_wrap=True)
 
     def _add(self, label: str, total: int) -> Any:
         if _put_cursor_back not in last_steps:
@@ -125,5 +131,5 @@ class TerminalFeedback(Feedback):
         self._bars.remove_task(bar)
 
     def close(self) -> None:
-        if self._bars.live.is_started:
+        if self._shown and self._bars.live.is_started:
             self._bars.stop()

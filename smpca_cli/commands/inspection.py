@@ -16,16 +16,18 @@ SHOWN_OUTLIERS = 10
 
 def inspect(
     model: o.ModelFile,
-    images: Annotated[list[Path] | None, Argument(metavar="INPUT", help="Images to rank as outliers.")] = None,
+    images: Annotated[
+        list[Path] | None, Argument(metavar="INPUT", help="Images to rank by how unusual they are.")
+    ] = None,
     *,
     plot: o.Plot = None,
-    report: Annotated[Path | None, o.option(o.OUTPUT, "Write a self-contained page.", metavar="FILE.html")] = None,
+    report: Annotated[Path | None, o.option(o.OUTPUT, "Write a web page, in one file.", metavar="FILE.html")] = None,
     force: o.Force = False,
     printing: Printing,
     loading: Loading,
     machine: Machine,
 ) -> None:
-    """Describe a model, and find outliers among images.
+    """Describe a model, and find the images that do not fit it.
 
     Example: smpca inspect model.npz faces --report model.html
     """

@@ -13,8 +13,8 @@ def fit(
     images: o.Input,
     output: Annotated[Path, option(o.OUTPUT, "The model file to write.", "--output", "-o", metavar="MODEL.npz")],
     *,
-    method: Annotated[str, o.method_option("smpca, mpca, rompca, tpca-lp or patch.")] = "smpca",
-    plain: Annotated[bool, option(o.METHOD, "Fit only the subspace, with no restoration.", "--plain")] = False,
+    method: Annotated[str, o.method_option(f"One of {o.METHODS_TEXT}.", "NAME")] = "smpca",
+    plain: Annotated[bool, option(o.METHOD, "Fit only the paper's model, and no denoising.", "--plain")] = False,
     fitting: Fitting,
     noise: Noise,
     force: o.Force = False,
@@ -22,7 +22,10 @@ def fit(
     loading: Loading,
     machine: Machine,
 ) -> None:
-    """Fit a model and save it.
+    """Fit SMPCA, or another method, and save the model.
+
+    The model holds the principal components of images of one size, along their height, width and colour. It also
+    holds this project's denoising for such images, unless you give --plain. `smpca reconstruct` applies it.
 
     Example: smpca fit faces -o model.npz --tau 0.95 --plain
     """
@@ -48,8 +51,11 @@ def fit(
 
 
 def readable(record: dict[str, Any]) -> dict[str, Any]:
+    from smpca_cli.reports.wording import plain_name
+
     objective = record["objective"]
-    return record | {"objective": f"{objective[-1]:.6g} after {len(objective) - 1} sweep(s)"}
+    reached = f"{objective[-1]:.6g} after {len(objective) - 1} sweep(s)"
+    return record | {"method": plain_name(record["method"]), "objective": reached}
 
 
 def transform(
@@ -62,9 +68,12 @@ def transform(
     loading: Loading,
     machine: Machine,
 ) -> None:
-    """Write each image's core, which `smpca reconstruct` turns back into a picture.
+    """Reduce each image to its coordinates in a model.
 
-    A .csv or .npz has each sample's name and label. In a .npy, samples are last, and a .txt beside it names them.
+    These are its core: a small array, of the size of the ranks. `smpca reconstruct` turns cores back into images.
+
+    A .csv or .npz has each image's name and label. In a .npy the images are the last axis, and a .txt beside it
+    names them.
 
     Example: smpca transform model.npz faces -o cores.npy
     """

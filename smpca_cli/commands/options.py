@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from smpca_cli.commands.parsers import METHODS, parse_choices, parse_memory, parse_ranks, parse_size
+from smpca_cli.commands.parsers import SHOWN_METHODS, parse_memory, parse_methods, parse_ranks, parse_size
 from smpca_cli.errors import UsageError
 
 if TYPE_CHECKING:
@@ -24,39 +24,70 @@ if TYPE_CHECKING:
     from smpca_cli.workflows.fitting import FitRequest
     from smpca_cli.workflows.job import Job
 
-METHOD, NOISE, LOADING, OUTPUT, MACHINE = "Method", "Added noise", "Loading", "Output", "Machine"
+METHOD, NOISE, LOADING, OUTPUT, MACHINE, GRID = "Method", "Added noise", "Loading", "Output", "Machine", "Cases"
 
 
-def option(panel: str, text: str, *names: str, **settings: Any) -> Any:
-    return Option(*names, help=text, rich_help_panel=panel, **settings)
+def option(group: str, text: str, *names: str, **settings: Any) -> Any:
+    """The help page shows its value as NUMBER, unless it has a `metavar`."""
+    return Option(*names, help=text, rich_help_panel=group, **settings)
 
 
 def _complete_method(incomplete: str) -> list[str]:
     done, comma, last = incomplete.rpartition(",")
-    return [done + comma + name for name in METHODS if name.startswith(last)]
+    return [done + comma + name for name in SHOWN_METHODS if name.startswith(last)]
 
 
 FileFormat = StrEnum("FileFormat", "png tiff jpeg webp bmp pgm ppm npy npy-float same")
 Kept = StrEnum("Kept", "basic all none")
 
-_INPUT_HELP = "Folders, images, stacks, arrays, tables or archives; or - for paths on standard input."
+_INPUT_HELP = "Folders, images, stacks, arrays, tables or archives; or - to read paths from standard input."
+_PLAIN_HELP = "Only project onto the principal components, as the paper does, without this project's denoising."
+_STRENGTH_HELP = (
+    "How much noise to remove. auto spares what may be texture. 1 removes all the noise that is measured, "
+    "1.5 more than that, and 0 nothing."
+)
+_REFERENCE_HELP = "Clean versions of the images, only to score the results against."
+_FORMAT_HELP = (
+    "png, tiff, jpeg, webp, bmp, pgm, ppm, npy, npy-float, or same for each file's own. "
+    "By default png, but stacks keep their format, and floats get tiff."
+)
+_METADATA_HELP = "basic keeps the colour profile, date and camera; all also the location and the rest; none nothing."
+_QUALITY_HELP = "From 1 to 100. Without it, JPEG gets 95 and WebP is lossless."
+_RANK_HELP = (
+    "How many components to keep along height, width and colour: 20,15,3, or 20,15 for gray. "
+    "The default, auto, keeps those that stand out from the noise."
+)
+_TAU_HELP = "Choose the ranks by the paper's rule: enough to keep this share of the variation, such as 0.95."
+_TOL_HELP = "Stop fitting when a sweep gains less than this: 1e-6 by default, 1e-4 for rompca."
+_AXIS_HELP = "The axis of an array that counts its images, from 0. By default the last, or a TIFF's pages."
+_EXCLUDE_HELP = "Leave out files whose names match, such as '*Ambient*'. May be repeated."
+_MEMORY_HELP = "The most to use, such as 400MB; the rest goes to disk. By default 60% of what is free."
+_PAGE_HELP = "Write a web page, in one file, with the images before and after."
+METHODS_TEXT = (
+    "smpca (the paper's robust method), mpca (ordinary multilinear PCA), rompca and tpca-lp (the paper's "
+    "robust rivals), denoise (what `smpca denoise` does; also called patch)"
+)
+SCORES_TEXT = (
+    "The scores are ARPE, the average relative projection error (lower is better); PSNR, the peak signal-to-noise "
+    "ratio (higher is better); and SSIM, the structural similarity (1 is identical)."
+)
+
 Input = Annotated[list[Path], Argument(metavar="INPUT", help=_INPUT_HELP)]
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file from `smpca fit`.")]
-Folder = Annotated[Path, option(OUTPUT, "The folder to write; it mirrors the input.", "--output", "-o")]
+Folder = Annotated[Path, option(OUTPUT, "Where to write, under the input's names.", "--output", "-o", metavar="FOLDER")]
 Force = Annotated[bool, option(OUTPUT, "Replace existing outputs.", "--force")]
-SkipExisting = Annotated[bool, option(OUTPUT, "Keep existing outputs, to resume.", "--skip-existing")]
-Json = Annotated[bool, option(OUTPUT, "Print one JSON object.", "--json")]
-Plain = Annotated[bool, option(METHOD, "The method's textbook projection only, with no restoration.", "--plain")]
-_STRENGTH_HELP = "auto leaves noise that may be texture; 1 removes all that is measured, more removes more, 0 nothing."
+SkipExisting = Annotated[bool, option(OUTPUT, "Keep existing outputs, to resume a run.", "--skip-existing")]
+Json = Annotated[bool, option(OUTPUT, "Print one JSON object, for scripts.", "--json")]
+Plain = Annotated[bool, option(METHOD, _PLAIN_HELP, "--plain")]
 Strength = Annotated[str, option(METHOD, _STRENGTH_HELP, metavar="auto|NUMBER")]
-Reference = Annotated[Path | None, option(OUTPUT, "Clean images to score against; never fitted on.", metavar="CLEAN")]
+Reference = Annotated[Path | None, option(OUTPUT, _REFERENCE_HELP, metavar="CLEAN")]
 Plot = Annotated[Path | None, option(OUTPUT, "Draw a figure: .png, .svg or .pdf.", metavar="FILE")]
-Seed = Annotated[int, option(NOISE, "With an image's name, fixes its noise.", min=0)]
+Seed = Annotated[int, option(NOISE, "The same seed and file name give the same noise.", min=0)]
 Jobs = Annotated[int | None, option(MACHINE, "Cores to use; all by default.", min=1, max=1024)]
 
 
-def method_option(text: str) -> Any:
-    return option(METHOD, text, autocompletion=_complete_method)
+def method_option(text: str, metavar: str = "NAME,...") -> Any:
+    return option(METHOD, text, autocompletion=_complete_method, metavar=metavar)
 
 
 def plot_kind(path: Path) -> str:
@@ -67,11 +98,11 @@ def plot_kind(path: Path) -> str:
 
 @dataclass
 class Fitting:
-    rank: Annotated[str | None, option(METHOD, "auto (noise-aware), or one rank a mode: 20,15,3; gray: 20,15.")] = None
-    tau: Annotated[float | None, option(METHOD, "Choose ranks by the paper's cumulative rule: 0.95.")] = None
-    p: Annotated[float | None, option(METHOD, "The power of tpca-lp, in (0, 2]; 1 by default.", "--p")] = None
-    tol: Annotated[float | None, option(METHOD, "Stop at a smaller gain: 1e-6 by default, 1e-4 for rompca.")] = None
-    max_iter: Annotated[int, option(METHOD, "The most sweeps.")] = 100
+    rank: Annotated[str | None, option(METHOD, _RANK_HELP, metavar="RANKS")] = None
+    tau: Annotated[float | None, option(METHOD, _TAU_HELP, metavar="SHARE")] = None
+    p: Annotated[float | None, option(METHOD, "The power of tpca-lp, above 0 and up to 2; 1 by default.", "--p")] = None
+    tol: Annotated[float | None, option(METHOD, _TOL_HELP)] = None
+    max_iter: Annotated[int, option(METHOD, "The most sweeps of the fit.")] = 100
 
     def settings(self, methods: list[str]) -> "FitSettings":
         from smpca_cli.methods.subspace import FitSettings
@@ -86,23 +117,21 @@ class Fitting:
     def request(self, method: str, plain: bool) -> "FitRequest":
         from smpca_cli.workflows.fitting import FitRequest
 
-        methods = parse_choices("--method", method, METHODS)
+        methods = parse_methods(method)
         return FitRequest(methods, self.settings(methods), plain)
 
 
 @dataclass
 class Loading:
-    scale: Annotated[float | None, option(LOADING, "Resize by this factor: 0.2.")] = None
-    size: Annotated[str | None, option(LOADING, "Resize to this size.", metavar="HEIGHTxWIDTH")] = None
+    scale: Annotated[float | None, option(LOADING, "Resize by this factor, such as 0.2.")] = None
+    size: Annotated[str | None, option(LOADING, "Resize to this, such as 128x96.", metavar="HEIGHTxWIDTH")] = None
     gray: Annotated[bool, option(LOADING, "Convert to one gray channel.", "--gray")] = False
     skip_bad: Annotated[bool, option(LOADING, "List unreadable images and go on.", "--skip-bad")] = False
-    null: Annotated[bool, option(LOADING, "Listed paths end in NUL (find -print0).", "--null", "-0")] = False
-    sample_axis: Annotated[int | None, option(LOADING, "An array's sample axis: last, or a TIFF's pages.")] = None
-    exclude: Annotated[
-        list[str] | None, option(LOADING, "Leave out files like this: '*Ambient*'. Repeatable.", metavar="PATTERN")
-    ] = None
-    key: Annotated[str | None, option(LOADING, "The array or column that holds the pictures.", metavar="NAME")] = None
-    shape: Annotated[str | None, option(LOADING, "The size of pictures stored as rows.", metavar="HEIGHTxWIDTH")] = None
+    null: Annotated[bool, option(LOADING, "Paths on standard input end in NUL (find -print0).", "--null", "-0")] = False
+    sample_axis: Annotated[int | None, option(LOADING, _AXIS_HELP)] = None
+    exclude: Annotated[list[str] | None, option(LOADING, _EXCLUDE_HELP, metavar="PATTERN")] = None
+    key: Annotated[str | None, option(LOADING, "The array or column that holds the images.", metavar="NAME")] = None
+    shape: Annotated[str | None, option(LOADING, "The size of images stored as rows.", metavar="HEIGHTxWIDTH")] = None
 
     def options(self) -> "LoadOptions":
         from smpca_cli.files.picture import LoadOptions
@@ -134,15 +163,11 @@ class Loading:
 
 @dataclass
 class Writing:
-    format: Annotated[
-        FileFormat | None, option(OUTPUT, "same: each file's own. By default png; tiff for stacks and floats.")
-    ] = None
-    metadata: Annotated[
-        Kept, option(OUTPUT, "Keep colour, date and camera; also location and the rest; or nothing.")
-    ] = Kept.basic
+    format: Annotated[FileFormat | None, option(OUTPUT, _FORMAT_HELP, metavar="FORMAT")] = None
+    metadata: Annotated[Kept, option(OUTPUT, _METADATA_HELP, metavar="LEVEL")] = Kept.basic
     force: Force = False
     skip_existing: SkipExisting = False
-    quality: Annotated[int | None, option(OUTPUT, "Of JPEG (95) and WebP (lossless).", min=1, max=100)] = None
+    quality: Annotated[int | None, option(OUTPUT, _QUALITY_HELP, min=1, max=100)] = None
 
     def output(self, path: Path | None) -> "Output":
         from smpca_cli.datasets.destination import Output
@@ -164,9 +189,9 @@ class Printing:
 
 @dataclass
 class Showing(Printing):
-    per_image: Annotated[bool, option(OUTPUT, "Add each file's noise and scores.", "--per-image")] = False
-    report: Annotated[Path | None, option(OUTPUT, "Write a self-contained page.", metavar="FILE.html")] = None
-    sheet: Annotated[Path | None, option(OUTPUT, "Write a side-by-side picture.", metavar="FILE.png")] = None
+    per_image: Annotated[bool, option(OUTPUT, "List each image's noise and scores.", "--per-image")] = False
+    report: Annotated[Path | None, option(OUTPUT, _PAGE_HELP, metavar="FILE.html")] = None
+    sheet: Annotated[Path | None, option(OUTPUT, "Write a few images side by side.", metavar="FILE.png")] = None
 
     def job_fields(self, scored: bool) -> dict[str, Any]:
         if not scored and self.csv and not self.per_image:
@@ -196,9 +221,11 @@ def _quiet_decoders() -> Iterator[None]:
 
 @dataclass
 class Machine:
-    max_memory: Annotated[str | None, option(MACHINE, "Work in batches past this: 400MB.", metavar="SIZE")] = None
+    max_memory: Annotated[str | None, option(MACHINE, _MEMORY_HELP, metavar="SIZE")] = None
     jobs: Jobs = None
-    scheduler: Annotated[str | None, option(MACHINE, "Run on this Dask scheduler.", metavar="ADDRESS")] = None
+    scheduler: Annotated[
+        str | None, option(MACHINE, "Run on the cluster of this Dask scheduler.", metavar="ADDRESS")
+    ] = None
 
     def session(self) -> "Session":
         from smpca_cli.commands.console import TerminalFeedback

@@ -7,6 +7,7 @@ from math import isfinite
 from smpca_cli.errors import UsageError
 
 METHODS = ("smpca", "mpca", "rompca", "tpca-lp", "patch")
+SHOWN_METHODS = (*METHODS[:-1], "denoise")  # models and JSON say patch, and either may be typed
 _WHOLE = r"\s*([0-9]{1,9})\s*"
 _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
@@ -42,6 +43,12 @@ def parse_choices(option: str, text: str, choices: Sequence[str]) -> list[str]:
     if not set(names) <= set(choices):
         raise UsageError(f"{option} chooses among {', '.join(choices)}; got {text!r}.")
     return names
+
+
+def parse_methods(text: str, *others: str) -> list[str]:
+    """Those of METHODS, or of the `others`, that `--method` lists."""
+    typed = re.sub(r"(?i)\bpatch\b", "denoise", text)
+    return [name.replace("denoise", "patch") for name in parse_choices("--method", typed, (*SHOWN_METHODS, *others))]
 
 
 def parse_numbers(option: str, text: str, most: float = 1e9) -> list[float]:

@@ -8,8 +8,8 @@ from smpca_cli.commands.options import Loading, Machine, Showing, Writing, make_
 from smpca_cli.errors import UsageError
 from smpca_cli.records.strength import strength_of
 
-_MASK_HELP = "One picture for all, or a folder or stack of them. Light or opaque cells are holes."
-_EXAMPLES_HELP = "Clean, aligned pictures to learn from."
+_MASK_HELP = "Marks the holes in white, or as opaque. One image for all, or a folder or stack with one for each."
+_EXAMPLES_HELP = "Clean, aligned images of the same kind, to learn from."
 MasksOut = Annotated[Path | None, option(o.OUTPUT, "Write each mask, as `repair --mask` reads it.", metavar="FOLDER")]
 
 
@@ -18,9 +18,11 @@ def repair(
     output: o.Folder,
     *,
     mask: Annotated[Path | None, option(o.METHOD, _MASK_HELP, "--mask", metavar="MASK")] = None,
-    invert_mask: Annotated[bool, option(o.METHOD, "Dark or clear cells are the holes.", "--invert-mask")] = False,
+    invert_mask: Annotated[
+        bool, option(o.METHOD, "The mask's black or clear pixels are the holes.", "--invert-mask")
+    ] = False,
     examples: Annotated[Path | None, option(o.METHOD, _EXAMPLES_HELP, metavar="FOLDER")] = None,
-    denoise: Annotated[bool, option(o.METHOD, "Also remove the noise of the other cells.", "--denoise")] = False,
+    denoise: Annotated[bool, option(o.METHOD, "Also remove the noise of the other pixels.", "--denoise")] = False,
     strength: o.Strength = "auto",
     masks_out: MasksOut = None,
     reference: o.Reference = None,
@@ -29,11 +31,12 @@ def repair(
     loading: Loading,
     machine: Machine,
 ) -> None:
-    """Fill holes, and remove what covers a face.
+    """Fill holes, and remove what covers aligned images.
 
-    Holes are what --mask marks, and cells with no data. With neither, aligned pictures show what covers each.
+    Holes are what --mask marks, and pixels with no data. With neither, aligned images, such as faces, are compared
+    to find what covers each.
 
-    Other cells stay as they are. A fill is a guess. This is this project's addition, not the paper's method.
+    Other pixels stay as they are. A fill is a guess. This is this project's addition, not the paper's method.
 
     Example: smpca repair faces -o repaired --masks-out found --report report.html
     """

@@ -11,13 +11,11 @@ from smpca_cli.files.atomic import write_bytes
 from smpca_cli.files.text import csv_text, json_pieces, json_text
 from smpca_cli.machine.session import Session
 from smpca_cli.records.outcome import SCORES, Outcome, Record
-from smpca_cli.reports.examples import chosen, example_of
 from smpca_cli.reports.filled_shares import filled_shares, most_filled
 from smpca_cli.reports.findings import file_records, noise_groups
 from smpca_cli.reports.series_lines import series_lines, series_records
-from smpca_cli.reports.sheets import panels, sheet
 from smpca_cli.reports.summary import summary
-from smpca_cli.reports.wording import rank_caption, score_columns
+from smpca_cli.reports.wording import plain_name, readable_scores, score_captions, score_columns
 from smpca_cli.workflows.job import Job
 
 FILE_NOISE = ("sigma", "correlation_length", "growth", "outlier_share", "stripes", "trust", "removed", "changed")
@@ -35,7 +33,9 @@ def print_for_scripts(printing: Printing, whole: Record, records: Iterable[Recor
 def write_pictures(session: Session, outcome: Outcome, showing: Showing) -> None:
     if not (showing.sheet or showing.report):
         return
+    from smpca_cli.reports.examples import chosen, example_of
     from smpca_cli.reports.page import example_section, html_report
+    from smpca_cli.reports.sheets import panels, sheet
 
     strips, sections, titles = [], [], chosen(outcome)
     for index, title in session.feedback.track(titles.items(), "Drawing", len(titles)):
@@ -75,14 +75,16 @@ def _print_outcome(job: Job, outcome: Outcome, showing: Showing) -> None:
         return
     words = ("found", "removed", "changed", *["filled"] * mends) if restores else found
     print_table("Each file", per_image, ["path", "name", *SCORES * bool(results), *words])
-    print_table(f"Mean of {count} image(s)", results, score_columns(results))
+    print_table(f"Mean of {count} image(s)", readable_scores(results), score_columns(results))
+    if results:
+        say("\n".join(score_captions(results)) + "\n" * bool(levels))
     print_table("Estimated noise", levels, ["images", "found"])
-    if caption := rank_caption(results):
-        say(caption)
     if job.output.path:
         rows = [row for row in outcome.rows if row.destination]
         kept = len(rows) * count - outcome.written
-        what = ", ".join(row.name + (f" ({row.origin})" if row.origin and len(rows) == 1 else "") for row in rows)
+        what = ", ".join(row.name for row in rows)  # of several rows, these are the subfolders
+        if len(rows) == 1 and rows[0].origin:
+            what = f"{plain_name(what)} ({rows[0].origin})"
         say(f"Wrote {outcome.written} image(s) to {job.output.path}: {what}." + f" Kept {kept} existing." * bool(kept))
 
 

@@ -8,25 +8,28 @@ from typer import Argument
 from smpca_cli.commands import options as o
 from smpca_cli.commands.noise import Noise
 from smpca_cli.commands.options import Fitting, Loading, Machine, Showing, Writing, make_job, option
-from smpca_cli.commands.parsers import METHODS, parse_choices
+from smpca_cli.commands.parsers import parse_methods
 from smpca_cli.commands.repairing import MasksOut
 from smpca_cli.errors import UsageError
 from smpca_cli.records.strength import strength_of
 
 _FOLDERS_HELP = "The clean images. Of exactly two, the second is scored against the first."
-_METHODS_HELP = "A list of smpca (default), mpca, rompca, tpca-lp, patch, repair."
+_OUTPUT_HELP = "Write the images of each row of the table to a subfolder."
+_METHODS_HELP = f"Any of {o.METHODS_TEXT}, and repair. smpca by default."
 
 
 def evaluate(
     folders: Annotated[list[Path], Argument(metavar="CLEAN", help=_FOLDERS_HELP)],
     *,
     method: Annotated[str | None, o.method_option(_METHODS_HELP)] = None,
-    model: Annotated[Path | None, option(o.METHOD, "Score this saved model instead of fitting.")] = None,
+    model: Annotated[
+        Path | None, option(o.METHOD, "Score this saved model, and fit none.", metavar="MODEL.npz")
+    ] = None,
     plain: o.Plain = False,
     strength: o.Strength = "auto",
     fitting: Fitting,
     noise: Noise,
-    output: Annotated[Path | None, option(o.OUTPUT, "Write a subfolder for each row.", "--output", "-o")] = None,
+    output: Annotated[Path | None, option(o.OUTPUT, _OUTPUT_HELP, "--output", "-o", metavar="FOLDER")] = None,
     writing: Writing,
     showing: Showing,
     loading: Loading,
@@ -34,9 +37,8 @@ def evaluate(
 ) -> None:
     """Score methods against clean images.
 
-    Contaminates them if asked, and fits on the contaminated images alone.
-
-    With two folders, score the second against the first.
+    Adds noise if asked, gives the methods only the noisy images, and scores what they make of them. With two
+    folders, it only scores the second against the first.
 
     Example: smpca evaluate faces --contaminate --method smpca,mpca -o out
     """
@@ -53,7 +55,7 @@ def evaluate(
         )
     if model and fits:
         raise UsageError("--model is fitted already. Leave out --method, --rank, --tau, --p, --tol and --max-iter.")
-    methods = parse_choices("--method", "smpca" if method is None else method, (*METHODS, "repair"))
+    methods = parse_methods("smpca" if method is None else method, "repair")
     fitted, repairs = ",".join(name for name in methods if name != "repair"), "repair" in methods
     if not fitted and (plain or fitting != Fitting()):
         raise UsageError("repair fits no subspace. Leave out --plain, --rank, --tau, --p, --tol and --max-iter.")
@@ -80,7 +82,7 @@ def contaminate(
     masks_out: MasksOut = None,
     json: o.Json = False,
 ) -> None:
-    """Write copies with seeded noise, blocks or missing pixels.
+    """Write copies with added noise or damage, to test with.
 
     Example: smpca contaminate faces -o noisy --sigma 0.1 --outlier-prob 0.2
     """

@@ -9,11 +9,18 @@ from typer import Argument
 
 from smpca_cli.commands import options as o
 from smpca_cli.commands.noise import Per
-from smpca_cli.commands.options import Fitting, Loading, Machine, Printing, Writing, make_job, option
-from smpca_cli.commands.parsers import METHODS, parse_choices, parse_numbers
+from smpca_cli.commands.options import GRID, Fitting, Loading, Machine, Printing, Writing, make_job, option
+from smpca_cli.commands.parsers import METHODS, SHOWN_METHODS, parse_choices, parse_methods, parse_numbers
 from smpca_cli.errors import UsageError, shape_text
 
-GRID = "Grid"
+NUMBERS = "NUMBER,..."
+_SCALE_HELP = "Draw the heavy-tailed scale for each tensor, as in the paper's tables, or for each entry."
+_QUICK_HELP = "Smaller defaults: one repetition, sigma 0.05, outlier chance 0.2, and outlier sizes 3 and 10."
+_SIGMA_HELP = "Standard deviations of the noise, where white is 1; 0.05,0.1 by default."
+_CHANCE_HELP = "Chances of an outlier; 0.2,0.4 by default."
+_SIZE_HELP = "Sizes of the outliers, in sigmas; 3,5,8,10 by default."
+_PER_HELP = "Draw outliers for each value (cell), or for whole images."
+_OUTPUT_HELP = "Where to write the table and the figures. A stopped run resumes from there."
 Seed = Annotated[int, option(GRID, "Fixes every random draw.", min=0)]
 
 
@@ -25,23 +32,28 @@ class ScalePer(StrEnum):
 def simulation(
     *,
     method: Annotated[str, o.method_option("The methods to compare.")] = ",".join(METHODS[:-1]),
-    p: Annotated[str, option(o.METHOD, "The powers of tpca-lp.", "--p")] = "0.5,1,1.5",
-    reps: Annotated[int, option(GRID, "Replications of each cell.", min=1)] = 100,
-    law: Annotated[str, option(GRID, "The laws to draw from.")] = "gaussian,t,mixture",
-    f: Annotated[str, option(GRID, "How steeply the core's variances fall.", "--f")] = "0.5,0.25,0.125",
-    samples: Annotated[str, option(GRID, "The sample sizes M.")] = "100,200",
-    per: Annotated[ScalePer, option(GRID, "One heavy-tailed scale each; tensor matches the tables.")] = ScalePer.tensor,
+    p: Annotated[str, option(o.METHOD, "The powers of tpca-lp.", "--p", metavar=NUMBERS)] = "0.5,1,1.5",
+    reps: Annotated[int, option(GRID, "Random draws of each case.", min=1)] = 100,
+    law: Annotated[str, option(GRID, "The distributions to draw from.", metavar="NAME,...")] = "gaussian,t,mixture",
+    f: Annotated[
+        str, option(GRID, "How steeply the core's variances fall.", "--f", metavar=NUMBERS)
+    ] = "0.5,0.25,0.125",
+    samples: Annotated[str, option(GRID, "Tensors in a draw: the paper's M.", metavar=NUMBERS)] = "100,200",
+    per: Annotated[ScalePer, option(GRID, _SCALE_HELP, metavar="tensor|entry")] = ScalePer.tensor,
     seed: Seed = 0,
     plot: o.Plot = None,
     force: o.Force = False,
     printing: Printing,
     jobs: o.Jobs = None,
 ) -> None:
-    """Section 5: errors of the estimated loadings on simulated tensors. --plot draws the rank curves.
+    """Section 5: how well each method finds the true components of simulated tensors.
+
+    SEE is the paper's error of the estimated directions: the mean of 1 - |cosine| with the true ones. --plot draws
+    the share of the variation that each rank keeps.
 
     Example: smpca study simulation --method smpca,mpca --reps 100 --plot curves.png
     """
-    from smpca_cli.commands.console import print_table
+    from smpca_cli.commands.console import print_table, say
     from smpca_cli.commands.results import print_for_scripts
     from smpca_cli.files.atomic import check_targets, write_bytes
     from smpca_cli.methods.simulation import LAWS, RANKS
@@ -71,42 +83,45 @@ def simulation(
     whole, columns = {"reps": reps, "per": per.value, "seed": seed, "results": records}, list(records[0])
     if not print_for_scripts(printing, whole, records, columns):
         print_table(f"Mean of {reps} replication(s), one scale per {per.value}", records, columns)
+        say("SEE is the mean of 1 - |cosine| between the estimated and the true directions. Lower is better.")
 
 
 def faces(
-    folder: Annotated[Path, Argument(metavar="FOLDER", help="Clean faces: a subfolder a subject, or flat.")],
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="Clean faces, in one folder or in one for each subject.")],
     *,
-    method: Annotated[str, o.method_option("The methods to compare.")] = ",".join(METHODS),
-    plain: Annotated[bool, option(o.METHOD, "Leave out the two restorations.", "--plain")] = False,
+    method: Annotated[str, o.method_option("The methods to compare.")] = ",".join(SHOWN_METHODS),
+    plain: Annotated[bool, option(o.METHOD, "Leave out this project's denoising.", "--plain")] = False,
     fitting: Fitting,
-    quick: Annotated[bool, option(GRID, "By default, once: sigma 0.05, 0.2, scales 3 and 10.", "--quick")] = False,
-    sigma: Annotated[str | None, option(GRID, "0.05,0.1 by default.")] = None,
-    outlier_prob: Annotated[str | None, option(GRID, "0.2,0.4 by default.")] = None,
-    outlier_scale: Annotated[str | None, option(GRID, "3,5,8,10 by default.")] = None,
-    per: Annotated[Per, option(GRID, "Draw outliers per cell or per image.")] = Per.cell,
+    quick: Annotated[bool, option(GRID, _QUICK_HELP, "--quick")] = False,
+    sigma: Annotated[str | None, option(GRID, _SIGMA_HELP, metavar=NUMBERS)] = None,
+    outlier_prob: Annotated[str | None, option(GRID, _CHANCE_HELP, metavar=NUMBERS)] = None,
+    outlier_scale: Annotated[str | None, option(GRID, _SIZE_HELP, metavar=NUMBERS)] = None,
+    per: Annotated[Per, option(GRID, _PER_HELP, metavar="cell|image")] = Per.cell,
     reps: Annotated[int | None, option(GRID, "Repetitions; 5 by default.", min=1)] = None,
     subjects: Annotated[int, option(GRID, "Subfolders drawn in each repetition.", min=1)] = 10,
-    images: Annotated[int, option(GRID, "Images drawn from a flat folder.", min=2)] = 150,
+    images: Annotated[int, option(GRID, "Images drawn, where there are no subfolders.", min=2)] = 150,
     seed: Seed = 0,
-    output: Annotated[Path | None, option(o.OUTPUT, "For the figures, and to resume.", "--output", "-o")] = None,
+    output: Annotated[Path | None, option(o.OUTPUT, _OUTPUT_HELP, "--output", "-o", metavar="FOLDER")] = None,
     force: o.Force = False,
     printing: Printing,
     loading: Loading,
     jobs: o.Jobs = None,
 ) -> None:
-    """Section 6: reconstruction of contaminated faces, at ranks from the 95% rule on the clean ones.
+    """Section 6: how well each method reconstructs faces with added noise.
+
+    The ranks keep 95% of the variation of the clean faces, as in the paper.
 
     Example: smpca study faces faces --quick -o study
     """
     from smpca_cli.commands.console import print_table, say
     from smpca_cli.commands.results import print_for_scripts
     from smpca_cli.models.model import ESTIMATORS
-    from smpca_cli.reports.wording import cell
+    from smpca_cli.reports.wording import SCORE_KEY, cell, readable_scores
     from smpca_cli.studies.faces import COLUMNS, FaceStudy, run_face_study
 
-    methods = [name for name in parse_choices("--method", method, METHODS) if name in ESTIMATORS or not plain]
+    methods = [name for name in parse_methods(method) if name in ESTIMATORS or not plain]
     if not methods:
-        raise UsageError("The patch method only restores, and has no plain projection. Leave out --plain.")
+        raise UsageError("The denoise method has no plain projection. Leave out --plain.")
     fitting = replace(fitting, tau=0.95) if fitting.rank is None and fitting.tau is None else fitting
     study = FaceStudy(
         methods,
@@ -126,7 +141,9 @@ def faces(
             session.feedback.note("Add -o FOLDER to get the figures, and to be able to resume.")
         whole = run_face_study(make_job(session, folder, loading, output=Writing(force=force).output(output)), study)
     if not print_for_scripts(printing, whole, whole["results"], COLUMNS):
-        print_table(f"Mean of {study.reps} repetition(s), outliers per {per.value}", whole["results"], COLUMNS)
+        title = f"Mean of {study.reps} repetition(s), outliers per {per.value}"
+        print_table(title, readable_scores(whole["results"]), COLUMNS)
+        say(f"{SCORE_KEY} Sigma is a share of white, as in the paper.")
         say(f"Ranks {shape_text(whole['ranks'])}, on the clean images: {cell('rank_rule', whole['rank_rule'])}.")
         if output:
             say(f"Wrote the table and the figures to {output}.")

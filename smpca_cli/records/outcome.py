@@ -51,6 +51,10 @@ class Outcome:
         records = []
         for number, row in enumerate(self.rows):
             record: Record = {"name": row.name} | {s: float(self.measure(s)[:, number].mean()) for s in SCORES}
+            ratios = self.measure("psnr")[:, number]
+            record["identical"] = int(np.isposinf(ratios).sum())
+            if 0 < record["identical"] < len(ratios):  # one of those would make the mean infinite
+                record["psnr"] = float(ratios[~np.isposinf(ratios)].mean())
             if row.origin:
                 record["origin"] = row.origin
                 record["ranks"] = list(row.ranks)

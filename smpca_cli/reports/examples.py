@@ -8,6 +8,7 @@ from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.records.outcome import Outcome
 from smpca_cli.reports.rereading import Rereader, window_of
+from smpca_cli.reports.wording import plain_name
 from smpca_cli.restoration.estimate import estimate_of
 from smpca_cli.restoration.noise.description import NoiseEstimate
 
@@ -24,7 +25,7 @@ class Layer:
 
     @property
     def label(self) -> str:
-        return self.name + " (addition)" * self.is_addition
+        return plain_name(self.name) + " (addition)" * self.is_addition
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """One self-contained HTML page about a run. Its size depends neither on the folder's nor on the pictures'."""
 
 from collections.abc import Sequence
+from math import inf
 
 from smpca_cli import __version__
 from smpca_cli.records.outcome import Outcome
@@ -13,7 +14,7 @@ from smpca_cli.reports.series_lines import series_lines
 from smpca_cli.reports.stepper import series_section
 from smpca_cli.reports.summary import summary, summary_of_one
 from smpca_cli.reports.viewer import viewer
-from smpca_cli.reports.wording import cell, figure, rank_caption, score_columns, unit
+from smpca_cli.reports.wording import cell, figure, plain_name, readable_scores, score_captions, score_columns, unit
 
 ADVICE = "It should look like noise: where the subject shows in it, detail was lost."
 
@@ -22,7 +23,8 @@ def example_section(outcome: Outcome, example: Example, title: str) -> str:
     item = outcome.dataset.items[example.index]
     about, peak = item.name, item.facts.peak
     if outcome.reference:
-        about += f", {cell('psnr', float(outcome.measure('psnr')[example.index, outcome.featured]))} dB"
+        ratio = float(outcome.measure("psnr")[example.index, outcome.featured])
+        about += ", identical to its reference" if ratio == inf else f", {cell('psnr', ratio)} dB"
     facts = summary_of_one(outcome, example.index)
     if (example.low, example.high) != (0, 1):
         black, white = (figure(value * (peak or 1)) for value in (example.low, example.high))
@@ -40,7 +42,7 @@ def example_section(outcome: Outcome, example: Example, title: str) -> str:
 def _scores(outcome: Outcome) -> str:
     if not (results := outcome.results()):
         return note("There are no scores, as no clean images were given with --reference.")
-    return table("Scores", results, score_columns(results)) + note(rank_caption(results))
+    return table("Scores", readable_scores(results), score_columns(results)) + note(" ".join(score_captions(results)))
 
 
 def _rank_curves(outcome: Outcome) -> str:
@@ -50,8 +52,8 @@ def _rank_curves(outcome: Outcome) -> str:
     from smpca_cli.reports.plots import rank_curves
 
     model = min(models, key=lambda model: not model.traits.whole_image)
-    curves = rank_curves({model.method: model.subspace.spectra}, model.subspace.ranks)
-    caption = text(f"{model.method} ({model.traits.origin})")
+    curves = rank_curves({plain_name(model.method): model.subspace.spectra}, model.subspace.ranks)
+    caption = text(f"{plain_name(model.method)} ({model.traits.origin})")
     return filled("ranks.html", curves=image(curves, "png", "Cumulative contribution of each mode"), caption=caption)
 
 
@@ -70,7 +72,7 @@ def html_report(outcome: Outcome, sections: Sequence[str], command: str) -> byte
         summary=f"<h2>What was found and done</h2>{listed(lines)}" if lines else "",
         scores=_scores(outcome),
         noise=table("Estimated noise", levels, ("images", "found")) if levels else "",
-        featured=text(featured.name + f" ({featured.origin})" * bool(featured.origin)),
+        featured=text(plain_name(featured.name) + f" ({featured.origin})" * bool(featured.origin)),
         filled=filled_section(outcome),
         series=series_section(outcome),
         advice="" if featured.mender else ADVICE,

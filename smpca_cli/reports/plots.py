@@ -17,6 +17,7 @@ from smpca_cli.methods.subspace import Subspace
 from smpca_cli.records.outcome import Record
 from smpca_cli.records.ranking import Ranking
 from smpca_cli.reports.sheets import panel
+from smpca_cli.reports.wording import plain_name
 
 Spectra = Mapping[str, Sequence[Array]]
 
@@ -82,7 +83,7 @@ def model_figure(name: str, subspace: Subspace, ranking: Ranking | None, kind: s
     order = len(subspace.ranks)
     figure = Figure(figsize=(3.6 * order + 4.4, 6.8), layout="constrained")
     axes = figure.subplots(2, order + 1, width_ratios=[3.6] * order + [4.4])
-    _draw_curves(axes[0, :order], {name: subspace.spectra}, subspace.ranks)
+    _draw_curves(axes[0, :order], {plain_name(name): subspace.spectra}, subspace.ranks)
     for mode, loading in enumerate(subspace.loadings):
         lines = axes[1, mode].plot(loading[:, :4], marker="." if len(loading) <= 40 else "")
         axes[1, mode].legend(lines, range(1, len(lines) + 1), ncols=4, fontsize=8, columnspacing=0.8)
@@ -113,7 +114,7 @@ def study_panels(results: Sequence[Record]) -> bytes:
         for name, marker in zip(names, "osD^v<>px*", strict=False):
             records = [record for record in results if record["name"] == name]
             added = records[0]["addition"]
-            label = name + (" (this project's addition)" if added else "")
+            label = plain_name(name) + (" (this project's addition)" if added else "")
             plot.plot([r[key] for r in records], ls="--" if added else "-", marker=marker, mfc="none", label=label)
         plot.set_xticks(
             range(len(settings)), ["\n".join(f"{v:g}" for v in setting) for setting in settings], fontsize=8

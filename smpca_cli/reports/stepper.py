@@ -66,7 +66,7 @@ def series_section(outcome: Outcome) -> str:
     return filled(
         "series.html",
         about=text(f"{span_text(outcome, series)}, along {axes_text(series.axes)}"),
-        place=f"{box.width} &times; {box.height} pixels at x {box.left}, y {box.top}, without loss",
+        place=f"{box.height} &times; {box.width} pixels at row {box.top}, column {box.left}, without loss",
         steps=len(crops),
         last=len(crops) - 1,
         first_name=text(names[0]),

@@ -12,6 +12,7 @@ from smpca_cli.reports.crops import Box, telling_crops
 from smpca_cli.reports.examples import Example, Layer
 from smpca_cli.reports.markup import filled, image, text
 from smpca_cli.reports.sheets import encoded, shown
+from smpca_cli.reports.wording import plain_name
 
 EXACT_PIXELS = 200**2  # a picture of no more is shown whole without loss
 OVERVIEW = 720  # pixels on the longer side, at most
@@ -67,7 +68,7 @@ def _gain(difference: Array) -> int:
 
 
 def _named(layer: Layer) -> str:
-    return text(layer.name + f" ({layer.origin})" * bool(layer.origin))
+    return text(plain_name(layer.name) + f" ({layer.origin})" * bool(layer.origin))
 
 
 def _outlines(whole: Box, crops: Iterable[Box]) -> str:
@@ -81,10 +82,10 @@ def _outlines(whole: Box, crops: Iterable[Box]) -> str:
 def _about(view: _View) -> str:
     box = view.box
     if view.exact:
-        place = f" at x {box.left}, y {box.top}" * (box[2:] != view.example.before.values.shape[1:])
-        return f"{box.width} &times; {box.height} pixels{place}, without loss."
+        place = f" at row {box.top}, column {box.left}" * (box[2:] != view.example.before.values.shape[1:])
+        return f"{box.height} &times; {box.width} pixels{place}, without loss."
     reduced = f"reduced {view.step} times and " * (view.step > 1)
-    return f"{box.width} &times; {box.height} pixels, {reduced}compressed: judge the noise in the crops."
+    return f"{box.height} &times; {box.width} pixels, {reduced}compressed: judge the noise in the crops."
 
 
 def viewer(example: Example) -> str:

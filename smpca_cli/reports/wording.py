@@ -1,7 +1,7 @@
 """How figures read, the same in the terminal and in a report."""
 
 from collections.abc import Callable, Sequence
-from math import isinf, isnan
+from math import inf, isinf, isnan
 from typing import Any
 
 from smpca_cli.errors import shape_text
@@ -31,6 +31,16 @@ _RULES = {
     "given": "given",
     "patch": "full, on patches",
 }
+_PLAIN_NAMES = {"patch": "denoise", "fast": "denoise --fast"}  # scripts and folders keep the others
+SCORE_KEY = (
+    "ARPE is the average relative projection error: lower is better.\n"
+    "PSNR is the peak signal-to-noise ratio, and SSIM the structural similarity: higher is better."
+)
+
+
+def plain_name(name: str) -> str:
+    """Of a method or a row of results."""
+    return _PLAIN_NAMES.get(name, name)
 
 
 def heading(key: str) -> str:
@@ -44,7 +54,11 @@ def cell(key: str, value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, float):
         style = _COLUMNS[key][1] if key in _COLUMNS else ".2f"
+        if key == "psnr" and value == inf:
+            return "identical"
         return "undefined" if isnan(value) else "inf" if isinf(value) else format(value, style)
+    if key == "name":
+        return printable(plain_name(value))
     if key == "rank_rule":
         return printable(_RULES.get(value, f"{value} (the paper's cumulative rule)"))
     return shape_text(value) if isinstance(value, list) else printable(str(value))
@@ -70,11 +84,23 @@ def amount(*values: float, peak: int | None) -> str:
     return f"{span(*(value * (peak or 1) for value in values))} {unit(peak)}"
 
 
+def readable_scores(results: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The ranks of patches would be taken for those of the images."""
+    return [record | {"ranks": []} if record["name"] in _PLAIN_NAMES else record for record in results]
+
+
 def score_columns(results: Sequence[dict[str, Any]]) -> list[str]:
-    modelled = any("ranks" in record for record in results)
-    return ["name", "arpe", "psnr", "ssim", *["ranks", "seconds", "origin"] * modelled]
+    has_ranks = any(record.get("ranks") for record in readable_scores(results))
+    has_method = any("origin" in record for record in results)
+    return ["name", "arpe", "psnr", "ssim", *["ranks"] * has_ranks, *["seconds", "origin"] * has_method]
 
 
-def rank_caption(results: Sequence[dict[str, Any]]) -> str:
+def score_captions(results: Sequence[dict[str, Any]]) -> list[str]:
+    """The lines under a table of scores."""
+    lines = SCORE_KEY.splitlines() if results else []
+    for record in results:
+        if record["identical"] and record["psnr"] != inf:
+            same = f"{record['identical']} image(s) that are identical to their reference"
+            lines.append(f"The PSNR of {plain_name(record['name'])} leaves out {same}.")
     rules = {record["rank_rule"] for record in results if record["name"] in ESTIMATORS and "ranks" in record}
-    return "".join(f"Rank rule: {cell('rank_rule', rule)}." for rule in rules)
+    return [*lines, *(f"Rank rule: {cell('rank_rule', rule)}." for rule in rules)]

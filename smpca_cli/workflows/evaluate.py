@@ -82,7 +82,7 @@ def evaluate_methods(job: Job, request: FitRequest | None, *, repairs: bool = Fa
     """Score the fitted methods of `request`, if any, and with `repairs` a repair."""
     job.check_strength(not (request and request.plain), "--plain has none")
     restores = request is not None and (request.use.whole_restoration or request.patchwise)
-    job.check_strength(restores, "only smpca and patch have one")
+    job.check_strength(restores, "only smpca and denoise have one")
     dataset, names = job.load(replace(request.use if request else Use(), scores=True)), []
     if request:
         check_request(job.session, dataset, request)

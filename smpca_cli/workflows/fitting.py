@@ -26,9 +26,9 @@ class FitRequest:
 
     def __post_init__(self) -> None:
         if self.plain and self.patchwise:
-            raise UsageError("The patch method only restores, and has no plain projection. Leave out --plain.")
+            raise UsageError("The denoise method has no plain projection. Leave out --plain.")
         if not self.whole_image and self.settings.rank_rule != "auto":
-            raise UsageError("The patch method chooses its own ranks. Leave out --rank and --tau.")
+            raise UsageError("The denoise method chooses its own ranks. Leave out --rank and --tau.")
 
     @property
     def whole_image(self) -> bool:
@@ -81,7 +81,7 @@ def check_request(session: Session, dataset: Dataset, request: FitRequest) -> No
 def require_images(dataset: Dataset) -> None:
     if not is_image(shape := dataset.shape_of(dataset.items[0])):
         raise SmpcaError(
-            f"The patch method needs gray or colour images, but the samples are {shape_text(mode_sizes(shape))}. "
+            f"Denoising needs gray or colour images, but the samples are {shape_text(mode_sizes(shape))}. "
             "Check --sample-axis, or use --method smpca."
         )
 
@@ -93,7 +93,7 @@ def pictures_of(session: Session, dataset: Dataset) -> Pictures:
 
 def fit_patch(session: Session, dataset: Dataset, to_keep: bool = True) -> tuple[Restorer, Fitted | None]:
     """A model that is not `to_keep` is only fitted if the pictures have a use for it."""
-    session.feedback.stage("Fitting the patch model")
+    session.feedback.stage("Learning from the images")
     start = work_clock()
     restorer, subspace = fit_patch_restorer(pictures_of(session, dataset), to_keep)
     if subspace is None:

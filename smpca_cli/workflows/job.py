@@ -77,7 +77,9 @@ class Job:
         job = replace(self, options=replace(sizing, gray=self.options.gray or saved.gray))
         whole = model.traits.whole_image
         if needs_cores and not whole:
-            raise SmpcaError("A patch model has no subspace of whole images. Fit one with --method smpca.")
+            raise SmpcaError(
+                "This model only denoises, and has no components of whole images. Fit one with --method smpca."
+            )
         dataset = job.load(Use(one_size=whole, whole_restoration=whole and restores, scores=scores))
         return model, suited_to(self.session, dataset, model)
 

@@ -39,7 +39,7 @@ def model_rows(fitted: Fitted, plain: bool) -> list[Treatment]:
         seconds = fitted.fit_seconds + fitted.restoration_seconds
         rows.append(Treatment(name, ADDITION, model, model.restorer, seconds, model.restoration_ranks, model.rank_rule))
     if not rows:
-        raise UsageError("A patch model only restores, and has no plain projection. Leave out --plain.")
+        raise UsageError("This model only denoises, and has no plain projection. Leave out --plain.")
     return rows
 
 

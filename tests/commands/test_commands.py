@@ -2,6 +2,7 @@ import csv
 import io
 import os
 import pty
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,8 @@ import pytest
 from helpers import COMMAND, SAMPLE_DATA, pixels, spawn, tree, write_images
 
 from smpca_cli import SMPCA, __version__, load_images
+from smpca_cli.commands.noise import Kind
+from smpca_cli.commands.options import FileFormat, Kept
 
 COMMANDS = ["fit", "reconstruct", "evaluate", "denoise", "contaminate", "transform", "inspect", "sample"]
 
@@ -160,7 +163,59 @@ def test_images_unlike_the_model_are_refused_with_the_size_that_works(smpca, fac
 def test_help_has_an_example_and_groups(smpca, command):
     text = smpca(*command.split(), "--help").out
     assert f"Example: smpca {command}" in text
-    assert "─ Output ─" in text
+    assert "\nOutput:\n" in text
+    assert not re.search(r"[<{]|\w-\n|None", text), "a type, a placeholder or a cut word"
+
+
+def test_the_overview_tells_our_own_jobs_from_the_papers(smpca):
+    first, *_, about, _ = smpca("--help").out.split("\n\n")[1:]
+    assert "noise" in first and "repair" in first
+    assert "this project's own" in about and "Yang, Liang, Zhou and Feng" in " ".join(about.split())
+
+
+@pytest.mark.parametrize(("option", "choices"), [("--format", FileFormat), ("--metadata", Kept), ("--kind", Kind)])
+def test_help_names_every_choice_in_a_narrow_terminal(smpca, monkeypatch, option, choices):
+    monkeypatch.setenv("COLUMNS", "40")
+    entry = smpca("contaminate", "--help").out.split(f"\n  {option} ")[1].split("\n  -")[0]
+    assert set(choices) <= set(re.findall(r"[\w-]+", entry))
+
+
+def test_ordinary_values_need_no_pydantic_and_others_are_still_judged(smpca, faces, tmp_path):
+    options = [
+        "-o",
+        tmp_path / "out",
+        "--sigma",
+        "1e-2",
+        "--seed",
+        "3",
+        "--jobs",
+        "1",
+        "--exclude",
+        "1*",
+        "--per",
+        "cell",
+    ]
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "contaminate", faces, *options]
+    assert "pydantic" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    smpca("contaminate", faces, "-o", "same", "--sigma", ".01", "--seed", "+3", "--exclude", "1*")
+    assert tree(tmp_path / "same") == tree(tmp_path / "out")
+    for wrong in (["--jobs", 0], ["--jobs", 1025], ["--jobs", 1.5], ["--format", "gif"], ["--sigma", "much"]):
+        assert wrong[0] in smpca("contaminate", faces, "-o", "no", *wrong, status=2).err
+
+
+def test_denoise_is_the_plain_name_of_patch(smpca, faces):
+    arguments = ["evaluate", faces, "--sigma", 0.1, "--size", "16x16", "--method"]
+    assert list(smpca(*arguments, "denoise,patch", "--json").rows()) == ["contaminated", "patch"]
+    table = smpca(*arguments, "patch").out
+    assert " denoise " in table and "patch" not in table and "average relative projection error" in table
+
+
+def test_an_identical_image_does_not_make_the_mean_infinite(smpca, faces, small, tmp_path):
+    write_images(tmp_path / "other", [small[0], *(small[1:] ^ 1)])
+    (row,) = smpca("evaluate", faces, "other", "--json").json()["results"]
+    assert row["psnr"] == pytest.approx(20 * np.log10(255), abs=0.01) and row["identical"] == 1
+    assert "leaves out 1 image(s)" in smpca("evaluate", faces, "other").out
+    assert " identical " in smpca("evaluate", faces, faces).out
 
 
 def test_help_and_version_import_nothing_heavy():

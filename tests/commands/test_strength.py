@@ -35,7 +35,7 @@ def test_a_strength_needs_a_restoration(smpca, faces):
         "reconstruct m.npz none -o out": "m.npz has none",
         "evaluate none --model m.npz": "m.npz has none",
         "evaluate none --plain": "--plain has none",
-        "evaluate none --method mpca,rompca": "only smpca and patch",
+        "evaluate none --method mpca,rompca": "only smpca and denoise",
         "evaluate none other": "only compared",
         "evaluate cubes.npy -o out": "not gray or colour",
     }.items():

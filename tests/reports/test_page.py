@@ -50,10 +50,10 @@ def test_crops_hold_the_files_own_pixels_and_nothing_is_filtered_again(smpca, tm
     smpca("denoise", "in", "-o", "out", "--report", "r.html", "--sheet", "s.png")
     page, result = Path("r.html").read_text(), pixels("out/0.png")
     assert [strength for strength, _ in restorations] == [None, 0]
-    left, top = map(int, re.search(r"Most removed: 80 &times; 80 pixels at x (\d+), y (\d+)", page).groups())
+    top, left = map(int, re.search(r"Most removed: 80 &times; 80 pixels at row (\d+), column (\d+)", page).groups())
     place = np.s_[top : top + 80, left : left + 80]
     assert np.array_equal(pictures(page, "input")[1], noisy[place])
-    assert np.array_equal(pictures(page, "patch")[1], result[place])
+    assert np.array_equal(pictures(page, "denoise")[1], result[place])
     wanted = 127.5 + int(re.search(r"amplified (\d+) times", page)[1]) * (1.0 * noisy - result)[place]
     assert np.abs(pictures(page, "What was removed")[1] - wanted.clip(0, 255)).max() <= 1
     assert (
@@ -68,7 +68,7 @@ def test_a_transparent_picture_is_made_again_as_in_the_run(smpca, tmp_path, scen
     write_images(tmp_path / "in", [as_bytes(np.dstack([scene[:96, :96, None] + rng.normal(0, 9, (96, 96, 3)), alpha]))])
     smpca("denoise", "in", "-o", "out", "--format", "webp", "--strength", 1.5, "--report", "r.html")
     assert [(strength, hidden.sum()) for strength, hidden in restorations] == [(1.5, 96 * 40)] * 2
-    (shown,) = pictures(Path("r.html").read_text(), "patch")
+    (shown,) = pictures(Path("r.html").read_text(), "denoise")
     assert np.array_equal(shown[:, 40:], pixels("out/0.webp")[:, 40:, :3])
     assert len(np.unique(shown[:, :40])) == 2  # a chequerboard
 

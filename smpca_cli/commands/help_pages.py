@@ -71,7 +71,14 @@ def _write_page(command: Any, context: Any, formatter: Any, listed: list[tuple[s
     formatter.write("\n".join([*lines, *(_paragraphs(command.epilog) if command.epilog else ())]))
 
 
-class Command(TyperCommand):
+class _PlainValues:
+    def parse_args(self: Any, context: Any, words: list[str]) -> list[str]:
+        for parameter in self.get_params(context):
+            convert_plainly(parameter)
+        return super().parse_args(context, words)  # type: ignore[misc]
+
+
+class Command(_PlainValues, TyperCommand):
     def collect_usage_pieces(self, context: Any) -> list[str]:
         needed = (p for p in self.params if p.required or _is_argument(p))
         terms = (_term(p) if _is_argument(p) else f"{min(p.opts, key=len)} {p.metavar}" for p in needed)
@@ -81,13 +88,8 @@ class Command(TyperCommand):
     def format_help(self, context: Any, formatter: Any) -> None:
         _write_page(self, context, formatter, [])
 
-    def parse_args(self, context: Any, words: list[str]) -> list[str]:
-        for parameter in self.params:
-            convert_plainly(parameter)
-        return super().parse_args(context, words)
 
-
-class Group(TyperGroup):
+class Group(_PlainValues, TyperGroup):
     def collect_usage_pieces(self, context: Any) -> list[str]:
         return ["COMMAND", "..."]
 

@@ -181,21 +181,8 @@ def test_help_names_every_choice_in_a_narrow_terminal(smpca, monkeypatch, option
 
 
 def test_ordinary_values_need_no_pydantic_and_others_are_still_judged(smpca, faces, tmp_path):
-    options = [
-        "-o",
-        tmp_path / "out",
-        "--sigma",
-        "1e-2",
-        "--seed",
-        "3",
-        "--jobs",
-        "1",
-        "--exclude",
-        "1*",
-        "--per",
-        "cell",
-    ]
-    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "contaminate", faces, *options]
+    options = ["--sigma", "1e-2", "--seed", "3", "--jobs", "1", "--exclude", "1*", "--per", "cell", "-o"]
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "contaminate", faces, *options, tmp_path / "out"]
     assert "pydantic" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
     smpca("contaminate", faces, "-o", "same", "--sigma", ".01", "--seed", "+3", "--exclude", "1*")
     assert tree(tmp_path / "same") == tree(tmp_path / "out")

@@ -1,17 +1,22 @@
 """Each speed ratio beside its peer, in one run. Peers that are not installed are left out.
 
-Name the parts to run (simulation, fit, ssim, faces, photographs, start, commands); all run by default.
-With SMPCA_EARLIER set to a checkout of an earlier release, `faces` runs beside that too.
+Name the parts to run; all run by default. `--help` lists them. Earlier releases come from the git history.
 """
 
+import argparse
+import compileall
+import io
 import json
 import os
+import subprocess
 import sys
+import tarfile
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 from unittest.mock import patch
 
@@ -27,6 +32,35 @@ from smpca_cli.methods.simulation import RANKS as SIMULATED_RANKS
 from smpca_cli.methods.simulation import simulate
 
 RANKS, TOL = (20, 15, 3), 1e-6
+RANK_OPTION = "--rank", ",".join(map(str, RANKS))
+ROOT = Path(__file__).resolve().parent.parent
+FIRST_RELEASE, SECOND_RELEASE = "d6e7897", "c50ccf1"
+
+
+@cache
+def command_of(scratch: Path, commit: str | None = None) -> Callable[..., str]:
+    """What runs `smpca` as of that commit, or of this checkout. Each has its bytecode, as an installed one does."""
+    folder = scratch / commit if commit else ROOT
+    if commit:
+        packed = subprocess.run(["git", "archive", commit, "smpca_cli"], cwd=ROOT, capture_output=True)
+        if packed.returncode:
+            sys.exit(f"Commit {commit} is needed from the git history: {packed.stderr.decode().strip()}")
+        with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
+            archive.extractall(folder, filter="data")
+    compileall.compile_dir(folder / "smpca_cli", quiet=1)
+    return partial(smpca, checkout=folder)
+
+
+@cache
+def noisy_faces(scratch: Path, count: int) -> Path:
+    return save_folder(scratch / f"noisy{count}", contaminate(load_images(face_files()[:count])))
+
+
+def denoising(scratch: Path, folder: Path, *flags: object, commit: str | None = None) -> Callable[[], str]:
+    """The command, with its kernels compiled."""
+    command = partial(command_of(scratch, commit), "denoise", "-o", scratch / "out", "--force", *flags)
+    command(noisy_faces(scratch, 1))
+    return partial(command, folder)
 
 
 def ratio_row(job: str, ours: float, peer: str, theirs: float, faster: bool = True) -> None:
@@ -84,37 +118,54 @@ def in_turns(*jobs: Callable[[], object], rounds: int = 3) -> np.ndarray:
     return np.median([[seconds(job) for job in jobs] for _ in range(rounds)], axis=0)
 
 
-def face_ratios(scratch: Path) -> None:
-    noisy = contaminate(load_images(face_files()[:150]))
-    folder, earlier = save_folder(scratch / "noisy", noisy), os.environ.get("SMPCA_EARLIER")
-    for flags in ([], ["--fast"]):
-        command = partial(smpca, "denoise", folder, "-o", scratch / "out", "--force", *flags)
-        peers = {"the earlier release": partial(command, checkout=Path(earlier))} if earlier else {}
-        ours, *theirs = in_turns(command, *peers.values())
-        job = f"`{' '.join(['denoise', *flags])}`, 150 faces"
-        for name, taken in zip(peers, theirs, strict=True):
-            ratio_row(job, ours, name, taken)
-        if told := bm3d_told(0.16):
-            ratio_row(job, ours, "BM3D, 150 times one face", 150 * seconds(partial(told, noisy[..., 0]), 3))
+def plain_ratios(scratch: Path) -> None:
+    """The paper's own method, as whole commands."""
+    faces, jobs = face_folder(), {}
+    for commit in (None, FIRST_RELEASE):
+        run, model = command_of(scratch, commit), scratch / f"{commit}.npz"
+        run("fit", faces, "-o", model, *RANK_OPTION, "--plain", "--force")
+        for name, arguments in {
+            "reconstruct --plain": ("reconstruct", model, faces, "-o", scratch / "plain", "--force"),
+            "evaluate --plain": ("evaluate", faces, *RANK_OPTION),
+            "evaluate --plain --contaminate": ("evaluate", faces, *RANK_OPTION, "--contaminate"),
+        }.items():
+            jobs.setdefault(name, []).append(partial(run, *arguments, "--plain"))
+    for name, pair in jobs.items():
+        ours, theirs = in_turns(*pair)
+        ratio_row(f"`{name}`, 750 faces", ours, FIRST_RELEASE, theirs)
 
 
-def photograph_ratios(scratch: Path) -> None:
-    crops, large = data_folder() / "cc15" / "noisy", scratch / "large"
-    large.mkdir()
-    squares = np.resize([np.asarray(Image.open(path)) for path in sorted(crops.iterdir())], (6, 8, 512, 512, 3))
-    Image.fromarray(np.hstack(np.hstack(squares))).save(large / "a.jpg", quality=98, subsampling=0)
-    for name, folder in {"`cc15`": crops, "12 megapixels": large}.items():
-        command = partial(smpca, "denoise", folder, "-o", scratch / "out", "--force")
-        jobs = (
-            command,
-            partial(command, "--fast"),
-            partial(command, "--jobs", 1),
-            partial(opencv_folder, folder, scratch),
-        )
-        ours, fast, alone, theirs = in_turns(*jobs, rounds=2)
-        ratio_row(f"`denoise`, {name}", ours, "OpenCV's non-local means", theirs, faster=False)
-        ratio_row(f"`denoise`, {name}", ours, "`--jobs 1`", alone)
-        ratio_row(f"`denoise --fast`, {name}", fast, "`denoise`", ours)
+def face_ratios(scratch: Path, *flags: str) -> None:
+    folder, job = noisy_faces(scratch, 200), f"`{' '.join(['denoise', *flags])}`, 200 faces"
+    ours, theirs = in_turns(*(denoising(scratch, folder, *flags, commit=commit) for commit in (None, FIRST_RELEASE)))
+    ratio_row(job, ours, FIRST_RELEASE, theirs)
+    if told := bm3d_told(0.16):
+        face = load_images(noisy_faces(scratch, 1))[..., 0]
+        ratio_row(job, ours, "BM3D, 200 times one face", 200 * seconds(partial(told, face), 3))
+
+
+def crops_folder() -> Path:
+    return data_folder() / "cc15" / "noisy"
+
+
+def large_folder(scratch: Path) -> Path:
+    """One JPEG of 12 megapixels, laid from the `cc15` crops."""
+    (folder := scratch / "large").mkdir(exist_ok=True)
+    squares = np.resize(
+        [np.asarray(Image.open(path)) for path in sorted(crops_folder().iterdir())], (6, 8, 512, 512, 3)
+    )
+    Image.fromarray(np.hstack(np.hstack(squares))).save(folder / "a.jpg", quality=98, subsampling=0)
+    return folder
+
+
+def photograph_ratios(scratch: Path, name: str, folder: Path) -> None:
+    jobs = [denoising(scratch, folder, *flags) for flags in ((), ("--fast",), ("--jobs", 1))]
+    peers = [partial(opencv_folder, folder, scratch)] if find_spec("cv2") else []
+    ours, fast, alone, *theirs = in_turns(*jobs, *peers, rounds=2)
+    for taken in theirs:
+        ratio_row(f"`denoise`, {name}", ours, "OpenCV's non-local means", taken, faster=False)
+    ratio_row(f"`denoise`, {name}", ours, "`--jobs 1`", alone)
+    ratio_row(f"`denoise --fast`, {name}", fast, "`denoise`", ours)
 
 
 def opencv_folder(folder: Path, scratch: Path) -> None:
@@ -125,11 +176,14 @@ def opencv_folder(folder: Path, scratch: Path) -> None:
 
 
 def start_ratios(scratch: Path) -> None:
-    folder = save_folder(scratch / "one", contaminate(load_images(face_files()[:1])))
-    command = partial(smpca, "denoise", folder, "-o", scratch / "out", "--force")
-    with patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / "compiled")):
-        first, later = seconds(command), seconds(command, 5)
-    ratio_row("`denoise`, one face", later, "the first run, which compiles", first)
+    """One face: with no compiled code, and then with what that run has kept."""
+    folder, kept, commits = noisy_faces(scratch, 1), scratch / "compiled", (None, SECOND_RELEASE)
+    runs = [command_of(scratch, commit) for commit in commits]
+    jobs = [partial(run, "denoise", folder, "-o", scratch / "out", "--force") for run in runs]
+    with patch.dict(os.environ, NUMBA_CACHE_DIR=str(kept)):
+        first, later = in_turns(*jobs, rounds=1), in_turns(*jobs, rounds=7)
+    ratio_row("`denoise`, one face", later[0], SECOND_RELEASE, later[1])
+    ratio_row("`denoise`, one face, the first run, which compiles", first[0], SECOND_RELEASE, first[1])
 
 
 def ssim_ratio() -> None:
@@ -143,13 +197,13 @@ def ssim_ratio() -> None:
 
 def whole_commands(scratch: Path) -> None:
     print_heading("Whole command, 750 faces", "seconds", "peak MB", "of which")
-    faces, model, ranks = face_folder(), scratch / "m.npz", ",".join(map(str, RANKS))
-    output, taken, peak = watched("fit", faces, "-o", model, "--rank", ranks, "--plain", "--json")
+    faces, model = face_folder(), scratch / "m.npz"
+    output, taken, peak = watched("fit", faces, "-o", model, *RANK_OPTION, "--plain", "--json")
     parts, data = json.loads(output)["seconds"], 750 * 128 * 128 * 3 * 4 / 1e6
     detail = f"load {parts['load']:.2f} s, fit {parts['fit']:.2f} s; {peak / data:.2f} x the float32 data"
     print_row(["`fit --plain`", taken, round(peak), detail])
     for name, arguments in {
-        "`reconstruct --plain`, writing PNG": ("reconstruct", model, faces, "-o", scratch / "plain"),
+        "`reconstruct --plain`, writing PNG": ("reconstruct", model, faces, "-o", scratch / "plain", "--force"),
         "`evaluate --model`, two rows of SSIM": ("evaluate", faces, "--model", model),
     }.items():
         _, taken, peak = watched(*arguments, "--plain")
@@ -157,16 +211,25 @@ def whole_commands(scratch: Path) -> None:
     print_row(["`--help`", seconds(partial(smpca, "--help"), 9), "", ""])
 
 
+PARTS: dict[str, Callable[[Path], None]] = {
+    "simulation": lambda _: simulation_ratios(),
+    "fit": lambda _: fit_ratios(),
+    "ssim": lambda _: ssim_ratio(),
+    "plain": plain_ratios,
+    "faces": face_ratios,
+    "fast": lambda scratch: face_ratios(scratch, "--fast"),
+    "cc15": lambda scratch: photograph_ratios(scratch, "`cc15`", crops_folder()),
+    "large": lambda scratch: photograph_ratios(scratch, "12 megapixels", large_folder(scratch)),
+    "start": start_ratios,
+    "commands": whole_commands,
+}
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    if unknown := set(chosen := parser.parse_args().parts or PARTS) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as name:
         print_heading("Job", "seconds", "Peer", "seconds", "Ratio")
-        parts = {"simulation": simulation_ratios, "fit": fit_ratios, "ssim": ssim_ratio}
-        writing = {
-            "faces": face_ratios,
-            "photographs": photograph_ratios,
-            "start": start_ratios,
-            "commands": whole_commands,
-        }
-        parts |= {part: partial(function, Path(name)) for part, function in writing.items()}
-        for part in sys.argv[1:] or parts:
-            parts[part]()
+        for part in chosen:
+            PARTS[part](Path(name))

@@ -153,7 +153,8 @@ def _mean_score(
         raise SmpcaError(f"The shapes differ: reference {np.shape(reference)}, candidate {np.shape(candidate)}.")
     clean, results = (as_pixels(samples_first(images, sample_axis)) for images in (reference, candidate))
     results = np.clip(results, 0, 1) if in_unit_range(clean) else results
-    return float(np.mean([measure(*pair) for pair in zip(clean, results, strict=True)]))
+    scores = np.array([measure(*pair) for pair in zip(clean, results, strict=True)])
+    return metrics.mean_ratio(scores) if measure is metrics.peak_ratio else float(scores.mean())
 
 
 def arpe(reference: ArrayLike, candidate: ArrayLike, *, sample_axis: int | None = -1) -> float:
@@ -162,7 +163,10 @@ def arpe(reference: ArrayLike, candidate: ArrayLike, *, sample_axis: int | None 
 
 
 def psnr(reference: ArrayLike, candidate: ArrayLike, *, sample_axis: int | None = -1) -> float:
-    """The mean over samples of the peak signal-to-noise ratio, in dB, with a peak of 1."""
+    """The mean over samples of the peak signal-to-noise ratio, in dB, with a peak of 1.
+
+    Samples that are identical to their reference are left out. If all are, it is infinite.
+    """
     return _mean_score(metrics.peak_ratio, reference, candidate, sample_axis)
 
 

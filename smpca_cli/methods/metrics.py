@@ -35,6 +35,12 @@ def peak_ratio(reference: Array, candidate: Array) -> float:
     return _decibels(_energy(reference - candidate), reference)
 
 
+def mean_ratio(ratios: Array) -> float:
+    """The mean PSNR of the samples that differ from their reference; infinite only if none does."""
+    differing = ratios[~np.isposinf(ratios)]
+    return float(differing.mean()) if len(differing) else inf
+
+
 @lru_cache(maxsize=STRIP)
 def _windows(size: int) -> Array:
     """One Gaussian window a column, at every position where it fits whole."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.dataset import Dataset
+from smpca_cli.methods.metrics import mean_ratio
 from smpca_cli.records.change import Change
 from smpca_cli.records.treatment import Treatment
 
@@ -52,9 +53,7 @@ class Outcome:
         for number, row in enumerate(self.rows):
             record: Record = {"name": row.name} | {s: float(self.measure(s)[:, number].mean()) for s in SCORES}
             ratios = self.measure("psnr")[:, number]
-            record["identical"] = int(np.isposinf(ratios).sum())
-            if 0 < record["identical"] < len(ratios):  # one of those would make the mean infinite
-                record["psnr"] = float(ratios[~np.isposinf(ratios)].mean())
+            record |= {"psnr": mean_ratio(ratios), "identical": int(np.isposinf(ratios).sum())}
             if row.origin:
                 record["origin"] = row.origin
                 record["ranks"] = list(row.ranks)

@@ -90,14 +90,21 @@ class Kernel:
                 spread.append(value)
         return (self._entries.get(key := tuple(kinds)) or self._load(key))(spread)
 
-    def _load(self, kinds: tuple[Any, ...]) -> _Entry:
-        if not all(dtype.isnative for dtype, *_ in kinds):
-            raise TypeError(f"{self._name} takes arrays in this machine's byte order.")
-        arrays = " ".join(
+    def variants(self) -> list[Variant]:
+        """Those that this process has called."""
+        return list(map(self._variant, self._entries))
+
+    def _variant(self, kinds: tuple[Any, ...]) -> Variant:
+        arrays = (
             f"{dtype.str[1:]}[{axes}]{'s' * (not contiguous)}{'r' * (not writeable)}"
             for dtype, axes, contiguous, writeable in kinds
         )
+        return Variant(self._name, " ".join(arrays))
+
+    def _load(self, kinds: tuple[Any, ...]) -> _Entry:
+        if not all(dtype.isnative for dtype, *_ in kinds):
+            raise TypeError(f"{self._name} takes arrays in this machine's byte order.")
         with _lock:
             if kinds not in self._entries:
-                self._entries[kinds] = _Entry(code_for(Variant(self._name, arrays)))
+                self._entries[kinds] = _Entry(code_for(self._variant(kinds)))
         return self._entries[kinds]

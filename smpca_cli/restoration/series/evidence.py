@@ -26,7 +26,7 @@ DOUBTS = (
 )
 WHITE = (2.2, 1.4)  # the most that the middle and the fine frequencies have over the finest, in white noise
 BENDS = (0.5, 0.55)  # as for one picture's brightness
-QUIET = 0.35  # the quantile of a plane's blocks that gives its level
+QUIET, QUIET_DEVIATIONS = 0.35, 0.43  # the quantile of a plane's blocks that gives its level; how low that is in noise
 # A plane has the series' level until its fine energy is off by the first factor, and its own from the second on.
 SAME_LEVEL, OWN_LEVEL = 1.15, 1.4
 LEAST_LEVEL = 1e-3
@@ -107,10 +107,21 @@ def changing_noise(pairs: Sequence[Differences]) -> tuple[Array, float] | None:
     return np.array(spectra, np.float32), float(sure)
 
 
-def _fine_ratios(energies: Array, spectrum: Array) -> Array:
-    """By block. Frequencies where the noise is faint count for less, as the scene would rule there."""
+def _fine_weights(spectrum: Array) -> Array:
+    """(channel, 64). Frequencies where the noise is faint count for less, as the scene would rule there."""
     weights = _FINE / (spectrum + 0.1 * spectrum.mean(axis=1, keepdims=True) + 1e-20)
-    return np.einsum("cbk,ck->b", energies, weights) / (np.vdot(spectrum, weights) + 1e-20)
+    return weights / (np.vdot(spectrum, weights) + 1e-20)
+
+
+def _fine_ratios(energies: Array, spectrum: Array) -> Array:
+    """By block: its fine energy over the noise's."""
+    return np.einsum("cbk,ck->b", energies, _fine_weights(spectrum))
+
+
+def unevenness(pairs: Sequence[Differences], spectrum: Array) -> float:
+    """How far the blocks' changes stray from their usual one, as the mean of a logarithm. Motion counts for little."""
+    logs = [np.log(_fine_ratios(pair.apart, spectrum) + 1e-20) for pair in pairs]
+    return float(np.minimum(np.abs(np.concatenate([each - np.median(each) for each in logs])), np.log(STRAY)).mean())
 
 
 def fine_energy(planes: Array, spectrum: Array, hidden: Array | None = None) -> float:
@@ -123,7 +134,8 @@ def fine_energy(planes: Array, spectrum: Array, hidden: Array | None = None) -> 
     usable = ratios > 1e-6
     if hidden is not None:
         usable &= _energies(hidden[None], step)[0, :, 0] == 0
-    return float(np.quantile(ratios[usable], QUIET, method="lower")) if usable.any() else 0.0
+    of_noise = 1 - QUIET_DEVIATIONS * np.sqrt(2) * np.linalg.norm(_fine_weights(spectrum) * spectrum)
+    return float(np.quantile(ratios[usable], QUIET, method="lower") / of_noise) if usable.any() else 0.0
 
 
 def level_of_plane(energy: float, usual: float) -> float:

@@ -22,7 +22,7 @@ from smpca_cli.restoration.series.motion import motion_of
 BLOCK_CELLS, MARGIN = 4_500_000, 16  # a stack is filtered in blocks of all its planes, which bounds the memory
 BYTES_A_BLOCK_CELL = 32
 HALVINGS, SMALLEST = 3, 48  # smaller sizes supply the low frequencies, while a side is so long
-FLAT = 0.12  # of the noise variance: detail beyond that is served better by the larger size
+FLAT = 0.05  # of the noise variance: detail beyond that is served better by the larger size
 
 # By the share of components that the basis needs: how much of the result the followed groups give, and how much of
 # their pilot they make themselves.
@@ -31,8 +31,8 @@ OWN_PILOT = (0.35, 0.9), (0.0, 0.85)
 # And from how many deviations a spot in what was removed is given back. A false one shows most in a still scene.
 LOST = (0.0, 0.3), (4.8, 4.2)
 GROW = 7  # times its blurred mark covers a spot's whole width
-THRESHOLD, WIENER, RIDGE, RIDGE_ACROSS, RIDGE_AGAIN = 8.0, 0.9, 1.0, 0.8, 0.65  # times the noise variance
-AGAIN_SHARE = 0.75  # of the result is the second ridge's
+THRESHOLD, WIENER, RIDGE, RIDGE_ACROSS, RIDGE_AGAIN = 8.0, 0.9, 1.1, 0.8, 0.7  # times the noise variance
+ACROSS_SHARES, AFTER_ACROSS = (0.8, 0.6), 0.3  # how far each cut across the planes moves the result, and the last ridge
 NEARLY_WHITE = 0.8  # a grain's freedom, from which a second ridge is worth its time
 FEWEST_ACROSS, MOST_NEEDED_ACROSS = 12, 0.85  # planes, and share of components, for slices across them to be pictures
 
@@ -82,12 +82,11 @@ class _Filter:
             return
         first, pilot = noisy[0], result[0]
         if len(levels) >= FEWEST_ACROSS and needed.mean() < MOST_NEEDED_ACROSS and share.mean() > 0.5:
-            for axis in (1, 2):  # to the mean of the three ways to cut the stack
-                _blend(pilot, self._across(first, pilot, axis), share / (axis + 1))
-        else:
-            groups = search(pilot, corners(shape, 8, wanted=share > 0, turn=4), 64)
-            again = combined(first, groups, grains[0], RIDGE_AGAIN * levels, pilot=pilot, runner=runner)
-            _blend(pilot, again, AGAIN_SHARE * share)
+            for axis, part in enumerate(ACROSS_SHARES, 1):
+                _blend(pilot, self._across(first, pilot, axis), part * share)
+            share = AFTER_ACROSS * share
+        groups = search(pilot, corners(shape, 8, wanted=share > 0, turn=4), 64)
+        _blend(pilot, combined(first, groups, grains[0], RIDGE_AGAIN * levels, pilot=pilot, runner=runner), share)
 
     def filtered(self, stack: Array, halvings: int) -> Array:
         result, needed = through_basis(stack, self.grains, self.levels, passes=self._passes, runner=self.runner)

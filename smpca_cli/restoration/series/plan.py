@@ -13,7 +13,14 @@ from smpca_cli.restoration.noise.description import FAINTEST, Noise
 from smpca_cli.restoration.noise.spectrum import at_half_size
 from smpca_cli.restoration.plan import Plan, measure, plan_for
 from smpca_cli.restoration.planes import to_opponents
-from smpca_cli.restoration.series.evidence import Differences, changing_noise, differences, fine_energy, level_of_plane
+from smpca_cli.restoration.series.evidence import (
+    Differences,
+    changing_noise,
+    differences,
+    fine_energy,
+    level_of_plane,
+    unevenness,
+)
 from smpca_cli.restoration.work import Work, either, start_work
 
 PAIRS = 5  # of neighbours are compared
@@ -110,6 +117,23 @@ def _differences(plan: SeriesPlan, pair: Pair) -> Differences | None:
     return found if found.apart.size else None
 
 
+def _compared(plan: SeriesPlan, pairs: Sequence[Pair]) -> tuple[SeriesPlan, list[Differences]]:
+    """The plan without any part of its stabiliser that makes the differences less even, and those differences.
+
+    In one picture, fine texture can pass for noise that varies with the place or the brightness.
+    """
+    found, spectrum = [each for pair in pairs if (each := _differences(plan, pair))], plan.single.measured.spectra[0]
+    for part in ("field", "curve"):
+        if found and getattr(plan.single.stabiliser, part):
+            plainer = replace(
+                plan, single=replace(plan.single, stabiliser=replace(plan.single.stabiliser, **{part: None}))
+            )
+            others = [each for pair in pairs if (each := _differences(plainer, pair))]
+            if others and unevenness(others, spectrum) < unevenness(found, spectrum):
+                plan, found = plainer, others
+    return plan, found
+
+
 def _at_all_sizes(spectrum: Array, like: Noise) -> Noise:
     """Smaller sizes follow from the first, but for colour, whose broad blotches `like` has measured."""
     sizes = [spectrum]
@@ -163,9 +187,9 @@ def measure_series(pairs: Sequence[Pair]) -> SeriesPlan | None:
     first = replace(first, usual=usual)
     # Under a photon a cell, the quiet places that would be compared have less noise than the others.
     compared = [pair for pair in pairs if pair.match and single.measured.gain.spread == 1]
-    found = [each for pair in compared if (each := _differences(first, pair))]
+    first, found = _compared(first, compared)
     plan = _settled(first, compared, found) if found else first
     # Outliers or stripes on a clean picture are a picture's own affair.
     if plan is None or (plan.single.believed.variance <= FAINTEST and not plan.is_clean):
         return None
-    return replace(plan, usual=plan.energy(typical))
+    return replace(plan, usual=plan.energy(plan.evened(sample) or typical))

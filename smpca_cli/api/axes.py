@@ -23,7 +23,7 @@ def _unmasked(data: Any, missing: bool) -> Any:
     if not missing:
         raise SmpcaError(
             "The data is a masked array with masked cells. Fill them in, as with its `filled` method; only "
-            "ROMPCA and `denoise` take them, as missing."
+            "ROMPCA, `denoise` and `repair` take them, as missing."
         )
     return np.ma.filled(data.astype("f8" if data.itemsize > 4 else "f4"), np.nan)
 

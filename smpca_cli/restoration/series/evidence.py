@@ -102,6 +102,8 @@ def changing_noise(pairs: Sequence[Differences]) -> tuple[Array, float] | None:
         np.full(64, min(levels[2:].mean(), levels[3:].mean())) if white else levelled(channel, BENDS)
         for channel, levels, white in zip(spectrum, rings, is_white, strict=True)
     ]
+    if is_white.all() and np.max(spectra) < SAME_LEVEL**2 * np.min(spectra):
+        spectra = [np.full(64, np.mean(spectra))] * len(spectra)
     cues = (missed[0, 1:4].mean(), (quiet_sum / quiet)[0, 1:4].min(), 0 if is_white[0] else quiet[0, 0] / quiet[0, 1])
     sure = np.prod([np.interp(cue, ends, (1, 0)) for cue, ends in zip(cues, DOUBTS, strict=True)])
     return np.array(spectra, np.float32), float(sure)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.applying import even_out
 from smpca_cli.restoration.noise.description import FAINTEST, Noise
 from smpca_cli.restoration.noise.spectrum import at_half_size
-from smpca_cli.restoration.plan import Plan, measure, plan_for
+from smpca_cli.restoration.noise.stabiliser import Curve, Stabiliser, stabiliser_of
+from smpca_cli.restoration.noise.variance import fit_variance
+from smpca_cli.restoration.plan import Plan, measure, plan_for, surveyed
 from smpca_cli.restoration.planes import to_opponents
 from smpca_cli.restoration.series.evidence import (
     Differences,
@@ -24,6 +26,7 @@ from smpca_cli.restoration.series.evidence import (
 from smpca_cli.restoration.work import Work, either, start_work
 
 PAIRS = 5  # of neighbours are compared
+CURVE_BAND = 64  # sixteen squares of this side, from each, show how their noise follows brightness
 COPY = 0.25  # two planes that differ by less than this share of the usual have their noise in common
 # Shares of a picture's noise that change from plane to plane. Under the first, the planes have nothing to tell each
 # other. Under the second, the rest is a fixed pattern, and no error of measurement.
@@ -68,6 +71,10 @@ class SeriesPlan:
     def energy(self, work: Work) -> float:
         """The `fine_energy` of evened work in opponent colours."""
         return fine_energy(work.planes, self.single.measured.spectra[0], work.unmeasured)
+
+    def with_usual(self, typical: Sample) -> "SeriesPlan":
+        """With that plane's energy as the usual one: 0 if it is blank."""
+        return replace(self, usual=self.energy(work) if (work := self.evened(typical)) else 0.0)
 
     def evened(self, sample: Sample, *, own: Plan | None = None, guess: Array | None = None) -> Work | None:
         """In opponent colours; None for a blank plane, or colour in a gray series.
@@ -117,20 +124,37 @@ def _differences(plan: SeriesPlan, pair: Pair) -> Differences | None:
     return found if found.apart.size else None
 
 
-def _compared(plan: SeriesPlan, pairs: Sequence[Pair]) -> tuple[SeriesPlan, list[Differences]]:
-    """The plan without any part of its stabiliser that makes the differences less even, and those differences.
+def _common_curve(plan: SeriesPlan, pairs: Sequence[Pair]) -> Curve | None:
+    """How the noise follows brightness in several planes together, with no doubt. None if it does not."""
+    plain = replace(plan, single=replace(plan.single, stabiliser=Stabiliser()))
+    parts = [surveyed(work, CURVE_BAND) for pair in pairs if (work := plain.evened(pair.first()))]
+    cells = to_opponents(np.concatenate([part.planes for part in parts], axis=1), back=True)
+    masks = (np.zeros(part.planes.shape[1:], bool) if part.unmeasured is None else part.unmeasured for part in parts)
+    pixels = np.arange(cells.shape[1]), np.arange(cells.shape[2])
+    trend = fit_variance(cells, np.concatenate(list(masks)), pixels)
+    stabiliser = stabiliser_of(trend, [1, 0, 0], cells, pixels)
+    return stabiliser.curve if stabiliser.gain(len(cells)).spread == 1 else None
 
-    In one picture, fine texture can pass for noise that varies with the place or the brightness.
+
+def _compared(plan: SeriesPlan, typical: Sample, pairs: Sequence[Pair]) -> tuple[SeriesPlan, list[Differences]]:
+    """The plan with the stabiliser under which neighbours differ most evenly, and their differences.
+
+    In one picture, texture can pass for uneven noise, or hide it. Nor need one plane span the series' brightness.
     """
-    found, spectrum = [each for pair in pairs if (each := _differences(plan, pair))], plan.single.measured.spectra[0]
-    for part in ("field", "curve"):
-        if found and getattr(plan.single.stabiliser, part):
-            plainer = replace(
-                plan, single=replace(plan.single, stabiliser=replace(plan.single.stabiliser, **{part: None}))
-            )
-            others = [each for pair in pairs if (each := _differences(plainer, pair))]
+
+    def compare(plan: SeriesPlan) -> list[Differences]:
+        return [each for pair in pairs if (each := _differences(plan, pair))]
+
+    if not (found := compare(plan)):
+        return plan, found
+    changes: list[dict[str, Any]] = [{"field": None}, {"curve": None}, {"curve": _common_curve(plan, pairs)}]
+    for change in changes:
+        stabiliser, spectrum = plan.single.stabiliser, plan.single.measured.spectra[0]
+        if any(getattr(stabiliser, part) is not value for part, value in change.items()):
+            other = replace(plan, single=replace(plan.single, stabiliser=replace(stabiliser, **change)))
+            others = compare(other := other.with_usual(typical))
             if others and unevenness(others, spectrum) < unevenness(found, spectrum):
-                plan, found = plainer, others
+                plan, found = other, others
     return plan, found
 
 
@@ -172,24 +196,20 @@ def _settled(plan: SeriesPlan, pairs: Sequence[Pair], found: Sequence[Difference
         if share < HOPELESS:
             return None
         fixed = Noise(np.maximum(before.spectra - measured.spectra, np.float32(0.1) * before.spectra))
-    spectra = np.minimum(
-        measured.spectra, before.spectra + np.float32(evidence[1]) * (measured.spectra - before.spectra)
-    )
+    spectra = measured.spectra - np.float32(1 - evidence[1]) * np.maximum(measured.spectra - before.spectra, 0)
     return replace(plan, single=replace(plan.single, measured=measured, believed=Noise(spectra)), fixed=fixed)
 
 
 def measure_series(pairs: Sequence[Pair]) -> SeriesPlan | None:
     """From neighbours all along a series. None if its planes are better off alone."""
     single, sample = _typical(pairs)
-    first = SeriesPlan(single, 1.0)
-    if not (single.measured.variance and (typical := first.evened(sample)) and (usual := first.energy(typical))):
+    if not single.measured.variance or not (first := SeriesPlan(single, 1.0).with_usual(sample)).usual:
         return None
-    first = replace(first, usual=usual)
     # Under a photon a cell, the quiet places that would be compared have less noise than the others.
     compared = [pair for pair in pairs if pair.match and single.measured.gain.spread == 1]
-    first, found = _compared(first, compared)
+    first, found = _compared(first, sample, compared)
     plan = _settled(first, compared, found) if found else first
     # Outliers or stripes on a clean picture are a picture's own affair.
     if plan is None or (plan.single.believed.variance <= FAINTEST and not plan.is_clean):
         return None
-    return replace(plan, usual=plan.energy(plan.evened(sample) or typical))
+    return plan.with_usual(sample)

@@ -1,6 +1,7 @@
 """Saying which planes helped each other, in words and for scripts."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from smpca_cli.errors import first_few
 from smpca_cli.records.outcome import Outcome, Record
@@ -20,12 +21,14 @@ def _all_series(outcome: Outcome) -> Sequence[Series]:
 
 def span_text(outcome: Outcome, series: Series) -> str:
     """Such as `0.png to 7.png`, or `planes 1, 3 ... 23 of a.tif`."""
-    first, second, last = (outcome.dataset.items[sorted(series.indices)[place]] for place in (0, 1, -1))
+    indices = sorted(series.indices)
+    first, second, last = (outcome.dataset.items[indices[place]] for place in (0, 1, -1))
+    steps = {after - before for before, after in pairwise(indices)}
+    gaps = " (with gaps)" * (len(steps) > 1)
     if not (first.place and second.place and last.place):
-        return f"{first.name} to {last.name}"
-    is_whole = last.place.index - first.place.index + 1 == len(series.indices)
-    between = " to " if is_whole else ", " if second is last else f", {second.place.index} ... "
-    return f"planes {first.place.index}{between}{last.place.index} of {first.file}"
+        return f"{first.name} to {last.name}{gaps}"
+    between = " to " if 1 in steps else ", " if second is last else f", {second.place.index} ... "
+    return f"planes {first.place.index}{between}{last.place.index} of {first.file}{gaps}"
 
 
 def series_records(outcome: Outcome) -> list[Record]:

@@ -68,9 +68,9 @@ def _related(session: Session, dataset: Dataset, along: Along) -> Iterator[tuple
     for line, parts in zip(lines, stretches, strict=True):
         links = Links.joined(list(islice(found, len(parts))))
         matches = ~(links.ahead[:, 0] < Expected.SEQUENCE.value) & ~links.repeated
-        for span in [range(len(line.indices))] if along.axes else series_in(links, line.expected):
-            if not links.repeated[gaps := slice(span.start, span.stop - 1)].all():
-                yield line._replace(indices=line.indices[span.start : span.stop]), matches[gaps]
+        for planes in [list(range(len(line.indices)))] if along.axes else series_in(links, line.expected):
+            if not links.repeated[planes[:-1]].all():
+                yield line._replace(indices=[line.indices[plane] for plane in planes]), matches[planes[:-1]]
 
 
 def _plan(reader: Reader, pairs: Sequence[tuple[Item, Item, bool]]) -> SeriesPlan | None:

@@ -11,6 +11,7 @@ from smpca_cli.restoration.series.basis import basis_of
 from smpca_cli.restoration.series.evidence import changing_noise, differences
 from smpca_cli.restoration.series.groups import combined, corners, similar
 from smpca_cli.restoration.series.likeness import likeness, sketch_of
+from smpca_cli.restoration.series.links import Expected, links_of, series_in
 from smpca_cli.restoration.series.motion import motion_of
 
 WHITE = joined.grains_of(np.ones((1, 1, 64), np.float32))
@@ -68,6 +69,17 @@ def test_blocks_leave_no_seams(monkeypatch):
     parts = joined.remove_along(stack, WHITE, np.ones(4))[0]
     assert not np.array_equal(parts, whole)
     assert (parts - clean)[:, 60:68].std() < 1.05 * (whole - clean)[:, 60:68].std()
+
+
+def test_likeness_sees_through_a_cameras_noise():
+    first, second = map(sketch_of, noisy(pan(2, side=128), 0.1, blur=0.8))
+    assert likeness(first, second) > 0.75
+
+
+def test_short_clips_in_one_folder_are_cut_apart():
+    planes = noisy(np.concatenate([pan(6, (0, 1), 96, photo) for photo in (PHOTO, OTHER, PHOTO.T)]), 0.03)
+    links = links_of([sketch_of(plane) for plane in planes], range(18))
+    assert series_in(links, Expected.NOTHING) == np.arange(18).reshape(3, 6).tolist()
 
 
 def test_likeness_ignores_noise_and_motion_but_not_another_scene():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 from scenes import OTHER, PHOTO, cleaned, decibels, gains, noisy, pan, still
 from scipy import ndimage
 
@@ -50,7 +51,9 @@ def test_a_small_moving_thing_stays_and_leaves_no_trail():
     for t in range(16):
         thing[t, 45:48, 4 + 3 * t : 7 + 3 * t] = True
     left = cleaned(noisy(clean + 0.25 * thing, 0.05)) - clean
-    assert left[thing].mean() > 0.8 * 0.25 and abs(left[thing.any(axis=0) & ~thing].mean()) < 0.03 * 0.25
+    near = ndimage.binary_dilation(thing, np.ones((1, 3, 3)))  # any filter rounds its corners
+    assert left[near].sum() / thing.sum() > 0.85 * 0.25 and left[thing].mean() > 0.7 * 0.25
+    assert abs(left[thing.any(axis=0) & ~near].mean()) < 0.03 * 0.25
 
 
 def test_spoilt_frames_are_mended_and_cost_the_others_little():
@@ -61,11 +64,11 @@ def test_spoilt_frames_are_mended_and_cost_the_others_little():
     assert scores[spoilt].mean() > scores[~spoilt].mean() - 6
 
 
-@pytest.mark.parametrize("along", ["auto", "N"])
-def test_nothing_crosses_a_cut_or_enters_a_stray_frame(along):
+@pytest.mark.parametrize(("along", "stray"), [("auto", -0.15), ("N", -0.7)])
+def test_nothing_crosses_a_cut_or_enters_a_stray_frame(along, stray):
     clean = np.concatenate([pan(4), pan(1, photo=PHOTO.T), pan(3), pan(4, photo=OTHER)])
     found = gains(clean, noisy(clean), along=along)
-    assert np.delete(found, 4).min() > 0.8 and found[4] > -0.7
+    assert np.delete(found, 4).min() > 0.8 and found[4] > stray
 
 
 def test_repeated_frames_add_no_evidence():
@@ -79,6 +82,23 @@ def test_repeated_frames_add_no_evidence():
 def test_noise_that_frames_share_is_removed_too():
     clean = still(8)
     assert gains(clean, noisy(clean, 0.05) + noisy(0 * clean[:1], 0.06, seed=1)).mean() > 0
+
+
+def test_still_texture_is_not_taken_for_a_fixed_pattern(shared_data):
+    clean = tifffile.imread(shared_data / "video" / "tennis.tif")[:6, :96, :128] / 255  # a grainy wall
+    planes = clean + 0.06 * np.random.default_rng(0).standard_normal(clean.shape)
+    assert decibels(clean, cleaned(planes)).mean() > decibels(clean, planes).mean() + 6
+
+
+def test_shot_noise_is_evened_over_planes_of_unlike_brightness():
+    clean = (0.1 + still(16, 96)) * np.geomspace(0.05, 1, 16)[:, None, None]
+    counts = np.random.default_rng(0).poisson(100 * clean) / np.float32(100)
+    assert gains(clean, counts).min() > 2
+
+
+def test_a_turning_camera_is_followed():
+    turned = [ndimage.rotate(PHOTO, 5 * t, reshape=False, order=1)[100:228, 180:308] for t in range(8)]
+    assert gains(np.stack(turned), noisy(np.stack(turned))).mean() > 1
 
 
 def test_a_clean_clip_takes_no_harm():

@@ -15,7 +15,7 @@ from smpca_cli.restoration.series.motion import no_motion
 
 MIRROR, SMALLEST = 2, 16  # as for one picture; a side of 16 gives even a corner 64 patches to choose from
 REACH = 7  # planes either way
-WIDEST = 12  # pixels sought either way in a patch's own plane, if there is no other
+WIDEST = 7  # pixels sought either way in a patch's own plane, if there is no other
 FAVOUR = 0.85  # of its distance counts for the patch that the motion points at
 PATCHES_A_TASK = 300_000  # a tenth of a second's work, so that threads share it and Ctrl-C is heard
 SHARED_NOISE = 0.7 * 128  # what the distance of two patches is lessened by, for each unit of their cells' covariance
@@ -86,10 +86,10 @@ def corners(shape: tuple[int, ...], step: int, *, wanted: Array | None = None, t
 
 
 def _own_reach(planes: int, count: int) -> int:
-    """How far a patch is sought in its own plane: the fewer other planes, the further."""
-    if count < 16:
-        return 2  # with more to choose from, a small group would be chosen for its noise
-    return WIDEST if planes < 3 else 7 if planes < 8 else 4
+    """How far a patch is sought in its own plane. With more to choose from, a group is chosen for its noise."""
+    if planes == 1:
+        return 2 if count < 16 else WIDEST
+    return 1 if count < 16 else 3 if planes > 2 else 4
 
 
 def _pieces(rows: Array, count: int) -> list[Array]:

@@ -27,14 +27,18 @@ FLAT = 0.05  # of the noise variance: detail beyond that is served better by the
 # By the share of components that the basis needs: how much of the result the followed groups give, and how much of
 # their pilot they make themselves.
 FOLLOWED = (0.15, 0.4), (0.0, 1.0)
-OWN_PILOT = (0.35, 0.9), (0.0, 0.85)
+OWN_PILOT = (0.35, 0.9), (0.0, 1.0)
 # And from how many deviations a spot in what was removed is given back. A false one shows most in a still scene.
 LOST = (0.0, 0.3), (4.8, 4.2)
 GROW = 7  # times its blurred mark covers a spot's whole width
 THRESHOLD, WIENER, RIDGE, RIDGE_ACROSS, RIDGE_AGAIN = 8.0, 0.9, 1.1, 0.8, 0.7  # times the noise variance
-ACROSS_SHARES, AFTER_ACROSS = (0.8, 0.6), 0.3  # how far each cut across the planes moves the result, and the last ridge
+ACROSS_SHARES, AFTER_ACROSS = (
+    (0.8, 0.6),
+    0.55,
+)  # how far each cut across the planes moves the result, and the last ridge
 NEARLY_WHITE = 0.8  # a grain's freedom, from which a second ridge is worth its time
 FEWEST_ACROSS, MOST_NEEDED_ACROSS = 12, 0.85  # planes, and share of components, for slices across them to be pictures
+MOST_DRIFT = 0.6  # pixels a plane: a scene that moves faster is slanted in those slices
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,8 @@ class _Filter:
         if self.quick or self.is_halved or grains[0].freedom < NEARLY_WHITE:
             return
         first, pilot = noisy[0], result[0]
-        if len(levels) >= FEWEST_ACROSS and needed.mean() < MOST_NEEDED_ACROSS and share.mean() > 0.5:
+        is_solid = len(levels) >= FEWEST_ACROSS and needed.mean() < MOST_NEEDED_ACROSS and _drift(motion) < MOST_DRIFT
+        if is_solid and share.mean() > 0.5:
             for axis, part in enumerate(ACROSS_SHARES, 1):
                 _blend(pilot, self._across(first, pilot, axis), part * share)
             share = AFTER_ACROSS * share
@@ -113,6 +118,13 @@ def _blurred(planes: Array, times: int) -> Array:
     for _ in range(times):
         soften(planes)
     return planes
+
+
+def _drift(motion: Array) -> float:
+    """The typical speed in pixels a plane, once the vectors that noise scatters have cancelled."""
+    return float(
+        np.median(np.hypot(*(_blurred(np.ascontiguousarray(motion[0, :-1, ..., axis]), 4) for axis in (0, 1))))
+    )
 
 
 def _give_back(noisy: Array, result: Array, limits: Array) -> None:

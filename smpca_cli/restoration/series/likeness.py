@@ -128,15 +128,18 @@ def likeness(one: Sketch, other: Sketch) -> float:
     return found
 
 
-def in_many_lights(sketches: Sequence[Sketch]) -> Array:
-    """For each plane: are it and the next one scene, in which the detail of most is a blend of the others'?"""
+def in_many_lights(sketches: Sequence[Sketch]) -> tuple[Array, Array]:
+    """For each plane: is its detail a blend of the others', and are it and the next one scene in two lights?
+
+    Neither holds for any, unless most are such blends.
+    """
     lit = np.zeros(len(sketches), bool)
     clear = (
         sizes for sizes in zip(*sketches, strict=True) if np.median([size.clearness for size in sizes]) >= VERY_CLEAR
     )
     sizes = next(clear, ())
     if len(sizes) < FEWEST_LIGHTS or sizes[0].plane.size < 16 * len(sizes):
-        return lit
+        return lit, lit
     rows = np.array([size.detail[1:-1, 1:-1].ravel() for size in sizes], np.float64)
     products = rows @ rows.T + 1e-12 * np.eye(len(rows))
     products[np.diag_indices(len(rows))] *= 1 + 1e-6
@@ -144,15 +147,16 @@ def in_many_lights(sketches: Sequence[Sketch]) -> Array:
     signals = np.array([size.signal(row) for size, row in zip(sizes, rows, strict=True)])
     explained = 1 - (left - NOISE_IN_DETAIL * np.array([size.noise for size in sizes])) / (signals + 1e-12)
     if np.median(explained) < EXPLAINED:
-        return lit
+        return lit, lit
     faint = np.array([size.clearness < VERY_CLEAR for size in sizes])
-    members = np.flatnonzero(faint | (explained > INTRUDER))
-    alike = np.abs(products) > BRIDGE * np.sqrt(np.outer(signals, signals))
-    alike[faint] = alike[:, faint] = False
+    members = np.flatnonzero(blended := faint | (explained > INTRUDER))
+    blank = np.array([size.clearness < CLEAR for size in sizes])
+    alike = np.abs(products) / rows.shape[1] > BRIDGE * np.sqrt(np.outer(signals, signals))
+    alike[blank] = alike[:, blank] = False
     for gap in range(members[0] + 1, members[-1] + 1):
         # Two scenes each explain their own planes, but none on one side of the cut is like any on the other.
-        lit[gap - 1] = alike[:gap, gap:].any() or faint[:gap].all() or faint[gap:].all()
-    return lit
+        lit[gap - 1] = alike[:gap, gap:].any() or blank[:gap].all() or blank[gap:].all()
+    return blended, lit
 
 
 def typical(values: Iterable[float]) -> float:

@@ -33,6 +33,7 @@ class Links(NamedTuple):
     """Of each plane of a line."""
 
     ahead: Array  # (plane, lag - 1): its likeness to those that follow. NaN if noise hides it, 0 if not measured.
+    blended: Array  # its detail is a blend of the others'
     lit: Array  # it and the next are one scene in two lights
     repeated: Array  # the next has the very same picture
     far: Array  # its likeness to a plane far along the line; NaN if not measured
@@ -44,7 +45,8 @@ class Links(NamedTuple):
 
 def links_of(sketches: Sequence[Sketch], own: range) -> Links:
     """For the planes `own` of a stretch. The others are their neighbours."""
-    ahead, lit, far = np.zeros((len(sketches), LONGEST_LAG)), np.zeros(len(sketches), bool), np.full(len(own), np.nan)
+    ahead, far = np.zeros((len(sketches), LONGEST_LAG)), np.full(len(own), np.nan)
+    blended, lit = np.zeros((2, len(sketches)), bool)
     for plane in range(max(own.start - 1, 0), min(own.stop + LONGEST_LAG, len(sketches) - 1)):
         ahead[plane, 0] = likeness(sketches[plane], sketches[plane + 1])
     linked = ahead[:, 0] >= Expected.NOTHING.value
@@ -53,12 +55,12 @@ def links_of(sketches: Sequence[Sketch], own: range) -> Links:
             for lag, other in enumerate(sketches[plane + 2 : plane + 1 + LONGEST_LAG], 1):
                 ahead[plane, lag] = likeness(sketches[plane], other)
     if not linked[own.start : min(own.stop, len(sketches) - 1)].all():
-        lit = in_many_lights(sketches)
+        blended, lit = in_many_lights(sketches)
         if len(sketches) > FEW and typical(ahead[:-1, 0]) >= ORDERED:
             for number, plane in enumerate(own[:FAR_PAIRS]):
                 far[number] = likeness(sketches[plane], sketches[(plane + len(sketches) // 2) % len(sketches)])
     repeated = np.array([*(np.array_equal(a[0].plane, b[0].plane) for a, b in pairwise(sketches)), False])
-    return Links(ahead[own], lit[own], repeated[own], far)
+    return Links(ahead[own], blended[own], lit[own], repeated[own], far)
 
 
 def _needed(links: Links, expected: Expected) -> float:
@@ -75,8 +77,16 @@ def _needed(links: Links, expected: Expected) -> float:
     return float(np.fmax(expected.value, (1 + far) / 2))
 
 
-def series_in(links: Links, expected: Expected) -> list[range]:
-    """The stretches of two planes or more that show one scene."""
+def _without_strays(span: range, links: Links) -> list[int]:
+    """A stray is like neither of its neighbours, which are like each other. It is better off alone."""
+    unlike = links.ahead[:, 0] < ORDERED
+    inner = (plane for plane in span[1:-1] if unlike[plane - 1] and unlike[plane] and not links.blended[plane])
+    strays = {plane for plane in inner if links.ahead[plane - 1, 1] >= Expected.NOTHING.value}
+    return [plane for plane in span if plane not in strays]
+
+
+def series_in(links: Links, expected: Expected) -> list[list[int]]:
+    """The planes of each stretch, of two or more, that shows one scene."""
     ahead, holds = links.ahead[:-1], links.lit[:-1] & (expected is not Expected.CHANNELS)
     for plane, lag in np.argwhere(ahead >= _needed(links, expected)):
         holds[plane : plane + lag + 1] = True
@@ -86,8 +96,8 @@ def series_in(links: Links, expected: Expected) -> list[range]:
         holds |= unknown
     ends = [0, *(np.flatnonzero(~holds) + 1).tolist(), len(holds) + 1]
     found, apart = [range(*pair) for pair in pairwise(ends) if pair[1] - pair[0] > 1], ahead[~holds, 0]
-    if expected is not Expected.NOTHING or len(apart) <= 2 * FEW:
-        return found
-    if typical(apart) > SOMEWHAT_ALIKE:
-        return [span for span in found if len(span) > FEW]
-    return [span for span in found if len(span) > 2 or ahead[span.start, 0] >= TWINS]
+    if expected is Expected.NOTHING and len(apart) > 2 * FEW:
+        is_chancy = typical(apart) > SOMEWHAT_ALIKE
+        found = [span for span in found if len(span) > FEW or not is_chancy]
+        found = [span for span in found if len(span) > 2 or ahead[span.start, 0] >= TWINS]
+    return [_without_strays(span, links) for span in found]

@@ -41,7 +41,7 @@ class Example:
 
 
 def chosen(outcome: Outcome) -> dict[int, str]:
-    """Samples and their titles: by PSNR, or with no reference by how much changed, the most first."""
+    """Samples and their titles: chosen by PSNR, or with no reference by how much changed. The most changed is first."""
     scored = outcome.reference is not None
     change = "filled" if outcome.rows[outcome.featured].mender else "removed"
     figures = outcome.measure("psnr" if scored else change)[:, outcome.featured]
@@ -49,7 +49,9 @@ def chosen(outcome: Outcome) -> dict[int, str]:
     count = np.count_nonzero(~np.isnan(figures)) or len(figures)
     order = np.argsort(-figures, kind="stable")[:count]
     titles = ("Best", "Typical", "Worst") if scored else ("Most changed", "Typical", "Least changed")
-    return {int(order[place]): title for place, title in zip((0, count // 2, -1), titles, strict=True)}
+    picked = {int(order[place]): title for place, title in zip((0, count // 2, -1), titles, strict=True)}
+    changes = np.nan_to_num(outcome.measure(change)[:, outcome.featured])
+    return dict(sorted(picked.items(), key=lambda entry: -changes[entry[0]]))
 
 
 def shown_range(observed: Array, hidden: Array | None, bounded: bool) -> tuple[float, float]:

@@ -230,13 +230,14 @@ class Machine:
     def session(self) -> "Session":
         from smpca_cli.commands.console import TerminalFeedback
         from smpca_cli.machine.session import Session
-        from smpca_cli.restoration.notices import hearing_of_compiling
+        from smpca_cli.restoration.notices import BYTES_A_COMPILER, hearing_of_compiling
 
         memory = None if self.max_memory is None else parse_memory(self.max_memory)
         feedback = TerminalFeedback()
         session = Session(feedback, self.jobs, memory, self.scheduler)
         session.callback(feedback.close)
-        session.enter_context(hearing_of_compiling(feedback.note, jobs=session.jobs))
+        compilers = max(1, min(session.jobs, session.budget // BYTES_A_COMPILER))
+        session.enter_context(hearing_of_compiling(feedback.note, jobs=compilers))
         session.enter_context(_quiet_decoders())
         return session
 

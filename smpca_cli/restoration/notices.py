@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
 
+BYTES_A_COMPILER = 300_000_000  # of each process that compiles
 _KEEP_THEM = "Set NUMBA_CACHE_DIR to a writable folder, and later runs skip this."
 
 _listeners: list[tuple[Callable[[str], None], int | None]] = []

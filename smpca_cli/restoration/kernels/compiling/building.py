@@ -12,7 +12,7 @@ from smpca_cli.restoration.kernels.compiling import keeping
 from smpca_cli.restoration.kernels.compiling.catalogue import VARIANTS
 from smpca_cli.restoration.kernels.compiling.variants import Code, Variant
 
-MOST_WORKERS = 4  # each takes about 250 MB, and a second to start
+MOST_WORKERS = 4  # each takes a second to start
 
 _codes: dict[Variant, Code] = {}
 
@@ -66,15 +66,18 @@ def _build(wanted: Variant, can_keep: bool) -> None:
         notices.announce_not_kept()
 
 
+def _announce(can_keep: bool) -> None:
+    if not _codes:  # one more variant takes only a moment
+        notices.announce_compiling(kept=can_keep)
+
+
 def code_for(variant: Variant) -> Code:
     """The caller keeps other threads out."""
     if variant not in _codes:
         _codes.update(keeping.read())
     if variant not in _codes:
-        with notices.clock_stopped(), keeping.turn_to_write() as can_keep:
+        with notices.clock_stopped(), keeping.turn_to_write(_announce) as can_keep:
             _codes.update(keeping.read())
             if variant not in _codes:
-                if not _codes:
-                    notices.announce_compiling(kept=can_keep)
                 _build(variant, can_keep)
     return _codes[variant]

@@ -90,6 +90,10 @@ class Kernel:
                 spread.append(value)
         return (self._entries.get(key := tuple(kinds)) or self._load(key))(spread)
 
+    def __reduce__(self) -> str:
+        """Pickled by name, as a function is."""
+        return self._name.rpartition(".")[2]
+
     def variants(self) -> list[Variant]:
         """Those that this process has called."""
         return list(map(self._variant, self._entries))

@@ -3,7 +3,7 @@
 import os
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from hashlib import sha256
@@ -95,8 +95,11 @@ def write(codes: dict[Variant, Code]) -> bool:
 
 
 @contextmanager
-def turn_to_write() -> Iterator[bool]:
-    """Wait for other processes that are compiling, so that the work is done once. Gives whether a place is writable."""
+def turn_to_write(before_waiting: Callable[[bool], object] = bool) -> Iterator[bool]:
+    """Wait for other processes that are compiling, so that the work is done once.
+
+    Gives whether any place is writable, and tells `before_waiting` the same.
+    """
     for path in _paths():
         with ExitStack() as held:
             try:
@@ -104,10 +107,12 @@ def turn_to_write() -> Iterator[bool]:
                 lock = held.enter_context(open(f"{path}.lock", "ab"))
             except OSError:
                 continue
+            before_waiting(True)
             with suppress(ImportError, OSError):  # with no locks, each compiles for itself
                 import fcntl
 
                 fcntl.flock(lock, fcntl.LOCK_EX)
             yield True
             return
+    before_waiting(False)
     yield False

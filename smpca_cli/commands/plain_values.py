@@ -18,7 +18,7 @@ _NUMBERS = {int: r"[0-9]{1,15}", float: r"[0-9]{1,15}(\.[0-9]{1,15})?(e-[0-9]{1,
 def _plain(kind: Any, limits: Any, value: Any) -> Any:
     """Raises ValueError for what is not ordinary."""
     if get_origin(kind) is list and isinstance(value, list | tuple):
-        return [_plain(*get_args(kind), limits, each) for each in value]
+        return [_plain(get_args(kind)[0], limits, each) for each in value]
     if isinstance(kind, EnumType) or (kind is str and isinstance(value, str)):
         return kind(value)
     if kind is Path and isinstance(value, str) and (os.access(value, os.R_OK) or not os.path.lexists(value)):

@@ -6,22 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from smpca_cli.algebra.tensors import Array, is_image, mode_sizes
-from smpca_cli.datasets.dataset import Dataset
-from smpca_cli.errors import SmpcaError, shape_text
+from smpca_cli.algebra.tensors import Array
 from smpca_cli.files.picture import quantise
 from smpca_cli.reports.examples import Example
 
 PANEL = 256  # pixels a side, at most
 GAP, HEADER = 6, 26
-
-
-def require_pictures(dataset: Dataset) -> None:
-    if not is_image(shape := dataset.shape_of(dataset.items[0])):
-        raise SmpcaError(
-            f"The samples ({shape_text(mode_sizes(shape))}) are not gray or colour images, so they cannot be "
-            "shown. Leave out --report and --sheet."
-        )
 
 
 def shown(cells: Array, low: float, high: float) -> Array:

@@ -23,9 +23,9 @@ from smpca_cli.models.model import ADDITION, METHODS, fit_model
 from smpca_cli.records.outcome import SCORES, Outcome, Record
 from smpca_cli.records.treatment import Treatment
 from smpca_cli.reports.examples import example_of
-from smpca_cli.reports.sheets import panels, require_pictures, sheet
+from smpca_cli.reports.sheets import panels, sheet
 from smpca_cli.workflows.fitting import FitRequest, check_request
-from smpca_cli.workflows.job import Job
+from smpca_cli.workflows.job import Job, require_pictures
 from smpca_cli.workflows.processing import process
 from smpca_cli.workflows.steps import fitted_rows
 

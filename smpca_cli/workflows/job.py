@@ -6,19 +6,27 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 
+from smpca_cli.algebra.tensors import is_image, mode_sizes
 from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.datasets.destination import SAME, Output
 from smpca_cli.datasets.discovery import folded
 from smpca_cli.datasets.loading import Source, Use, load
-from smpca_cli.errors import SmpcaError, UsageError
+from smpca_cli.errors import SmpcaError, UsageError, shape_text
 from smpca_cli.files.atomic import check_targets, same_place
 from smpca_cli.files.picture import LoadOptions
 from smpca_cli.machine.session import Session
 from smpca_cli.methods.contamination import Contamination
 from smpca_cli.models.model import Model
 from smpca_cli.models.model_file import load_model
-from smpca_cli.reports.sheets import require_pictures
 from smpca_cli.workflows.fitting import suited_to
+
+
+def require_pictures(dataset: Dataset) -> None:
+    if not is_image(shape := dataset.shape_of(dataset.items[0])):
+        raise SmpcaError(
+            f"The samples ({shape_text(mode_sizes(shape))}) are not gray or colour images, so they cannot be "
+            "shown. Leave out --report and --sheet."
+        )
 
 
 @dataclass(frozen=True)

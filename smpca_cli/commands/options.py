@@ -55,7 +55,7 @@ _METADATA_HELP = "basic keeps the colour profile, date and camera; all also the 
 _QUALITY_HELP = "From 1 to 100. Without it, JPEG gets 95 and WebP is lossless."
 _RANK_HELP = (
     "How many components to keep along height, width and colour: 20,15,3, or 20,15 for gray. "
-    "The default, auto, keeps those that stand out from the noise."
+    "auto, the default outside the studies, keeps those that stand out from the noise."
 )
 _TAU_HELP = "Choose the ranks by the paper's rule: enough to keep this share of the variation, such as 0.95."
 _TOL_HELP = "Stop fitting when a sweep gains less than this: 1e-6 by default, 1e-4 for rompca."

@@ -76,8 +76,8 @@ def _print_outcome(job: Job, outcome: Outcome, showing: Showing) -> None:
     words = ("found", "removed", "changed", *["filled"] * mends) if restores else found
     print_table("Each file", per_image, ["path", "name", *SCORES * bool(results), *words])
     print_table(f"Mean of {count} image(s)", readable_scores(results), score_columns(results))
-    if results:
-        say("\n".join(score_captions(results)) + "\n" * bool(levels))
+    for line in [*score_captions(results), *[""] * bool(results and levels)]:
+        say(line)
     print_table("Estimated noise", levels, ["images", "found"])
     if job.output.path:
         rows = [row for row in outcome.rows if row.destination]

@@ -109,7 +109,7 @@ def faces(
 ) -> None:
     """Section 6: how well each method reconstructs faces with added noise.
 
-    The ranks keep 95% of the variation of the clean faces, as in the paper.
+    The ranks keep 95% of the variation of the clean faces, as in the paper, unless you give --rank or --tau.
 
     Example: smpca study faces faces --quick -o study
     """
@@ -143,7 +143,8 @@ def faces(
     if not print_for_scripts(printing, whole, whole["results"], COLUMNS):
         title = f"Mean of {study.reps} repetition(s), outliers per {per.value}"
         print_table(title, readable_scores(whole["results"]), COLUMNS)
-        say(f"{SCORE_KEY} Sigma is a share of white, as in the paper.")
+        for line in (*SCORE_KEY, "Sigma is a share of white, as in the paper: 0.05 is 13 levels of 255."):
+            say(line)
         say(f"Ranks {shape_text(whole['ranks'])}, on the clean images: {cell('rank_rule', whole['rank_rule'])}.")
         if output:
             say(f"Wrote the table and the figures to {output}.")

@@ -33,8 +33,8 @@ _RULES = {
 }
 _PLAIN_NAMES = {"patch": "denoise", "fast": "denoise --fast"}  # scripts and folders keep the others
 SCORE_KEY = (
-    "ARPE is the average relative projection error: lower is better.\n"
-    "PSNR is the peak signal-to-noise ratio, and SSIM the structural similarity: higher is better."
+    "ARPE is the average relative projection error: lower is better.",
+    "PSNR is the peak signal-to-noise ratio, and SSIM the structural similarity: higher is better.",
 )
 
 
@@ -97,7 +97,7 @@ def score_columns(results: Sequence[dict[str, Any]]) -> list[str]:
 
 def score_captions(results: Sequence[dict[str, Any]]) -> list[str]:
     """The lines under a table of scores."""
-    lines = SCORE_KEY.splitlines() if results else []
+    lines = list(SCORE_KEY) if results else []
     for record in results:
         if record["identical"] and record["psnr"] != inf:
             same = f"{record['identical']} image(s) that are identical to their reference"

@@ -194,7 +194,7 @@ def test_denoise_is_the_plain_name_of_patch(smpca, faces):
     arguments = ["evaluate", faces, "--sigma", 0.1, "--size", "16x16", "--method"]
     assert list(smpca(*arguments, "denoise,patch", "--json").rows()) == ["contaminated", "patch"]
     table = smpca(*arguments, "patch").out
-    assert " denoise " in table and "patch" not in table and "average relative projection error" in table
+    assert " denoise " in table and "patch" not in table and "projection error: lower is better.\n" in table
 
 
 def test_an_identical_image_does_not_make_the_mean_infinite(smpca, faces, small, tmp_path):

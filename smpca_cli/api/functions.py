@@ -135,7 +135,7 @@ def denoise(
         check_axes(dataset, axes)
         row = replace(restoring_row(session, dataset, fast=fast, along=axes), strength=amount)
         process(session, dataset, [row], None, into=result)
-    if masks is None:
+    if mask is None or masks is None:
         return as_given(result, sample_axis)
     np.copyto(result, batch, where=masks)
     return np.ma.MaskedArray(

@@ -96,6 +96,17 @@ def test_shot_noise_is_evened_over_planes_of_unlike_brightness():
     assert gains(clean, counts).min() > 2
 
 
+def test_planes_of_nothing_but_noise_come_out_flat():
+    assert cleaned(noisy(np.full((6, 64, 64), 0.5)), along="N").std() < 0.01
+
+
+def test_one_noisy_frame_in_a_clean_clip_is_cleaned_alone():
+    planes = pan(6, side=96).astype(np.float32)
+    planes[3] = noisy(planes)[3]
+    scores = decibels(pan(6, side=96), cleaned(planes))
+    assert scores[3] > 28 and np.delete(scores, 3).min() > 50
+
+
 def test_a_turning_camera_is_followed():
     turned = [ndimage.rotate(PHOTO, 5 * t, reshape=False, order=1)[100:228, 180:308] for t in range(8)]
     assert gains(np.stack(turned), noisy(np.stack(turned))).mean() > 1

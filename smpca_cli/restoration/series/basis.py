@@ -86,12 +86,13 @@ def _eventful(left: Array, grain: Grain, size: int) -> Array:
     # Of white noise, the blur leaves (3/8)^2.
     usual = max(float(np.median(energies.mean(axis=(1, 2)))), 9 / 64)
     found |= energies.max(axis=(1, 2)) > SPOT**2 * usual
-    return found.reshape(channels, count).any(axis=0)
+    return np.logical_or.reduce(found.reshape(channels, count))
 
 
 def _turned(basis: Array, stack: Array) -> Array:
     """The product of a (row, plane) matrix with the plane mode of a stack."""
-    return (basis @ stack.reshape(*stack.shape[:2], -1)).reshape(len(stack), -1, *stack.shape[2:])
+    channels, count, height, width = stack.shape
+    return (basis @ stack.reshape(channels, count, height * width)).reshape(channels, len(basis), height, width)
 
 
 def basis_of(tile: Array, grains: Grains) -> Array:

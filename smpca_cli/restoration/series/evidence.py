@@ -70,7 +70,8 @@ def differences(own: Array, other: Array, hidden: Array | None) -> Differences:
     both = (
         (cells / np.sqrt(1 + gains**2))[inner][:, usable] for cells in (first - gains * second, gains * first + second)
     )
-    return Differences(*(_energies(cells.reshape(len(own), -1, cells.shape[-1]), 8) for cells in both), is_still)
+    apart, together = (_energies(cells.reshape(len(own), -1, cells.shape[-1]), 8) for cells in both)
+    return Differences(apart, together, is_still)
 
 
 def changing_noise(pairs: Sequence[Differences]) -> tuple[Array, float] | None:

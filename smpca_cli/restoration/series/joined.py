@@ -172,10 +172,10 @@ def _cuts(size: int, most: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise(size * part // count for part in range(count + 1))]
 
 
-def _filtered_block(filter_: _Filter, stack: Array, kept: slice, place: tuple[slice, ...]) -> Array:
+def _filtered_block(filter_: _Filter, stack: Array, kept: slice, place: tuple[slice, slice]) -> Array:
     wider = [slice(max(span.start - MARGIN, 0), span.stop + MARGIN) for span in place]
     inner = (slice(span.start - wide.start, span.stop - wide.start) for span, wide in zip(place, wider, strict=True))
-    result = filter_.filtered(np.ascontiguousarray(stack[..., *wider]), 1 if filter_.quick else HALVINGS)
+    result = filter_.filtered(np.ascontiguousarray(stack[:, :, wider[0], wider[1]]), 1 if filter_.quick else HALVINGS)
     return result[:, kept, *inner].copy()
 
 

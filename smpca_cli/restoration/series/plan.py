@@ -31,6 +31,7 @@ COPY = 0.25  # two planes that differ by less than this share of the usual have 
 # Shares of a picture's noise that change from plane to plane. Under the first, the planes have nothing to tell each
 # other. Under the second, the rest is a fixed pattern, and no error of measurement.
 HOPELESS, PARTLY_FIXED = 0.1, 0.55
+SPOILT = 2  # times the usual variance
 CONFIRMED = 0.7  # of a fixed pattern must still pass for noise in the planes' mean
 
 
@@ -119,7 +120,11 @@ def _differences(plan: SeriesPlan, pair: Pair) -> Differences | None:
         if (work := plan.evened(read())) is None:
             return None
         works.append(work)
-        work.planes /= np.float32(np.sqrt(level_of_plane(plan.energy(work), plan.usual)))
+        level = level_of_plane(plan.energy(work), plan.usual)
+        # If the usual energy is mostly texture, a spoilt plane's noise is no sample of it.
+        if level > SPOILT and plan.single.believed.variance < plan.single.measured.variance / SPOILT:
+            return None
+        work.planes /= np.float32(np.sqrt(level))
     found = differences(works[0].planes, works[1].planes, either(works[0].unmeasured, works[1].unmeasured))
     return found if found.apart.size else None
 
@@ -173,11 +178,11 @@ def _noise_of_mean(plan: SeriesPlan, pairs: Sequence[Pair]) -> float:
 
     A fixed pattern is as strong there as in one plane, and texture is far plainer.
     """
-    total, hidden, count = np.float32(0), None, 0
+    total, hidden, count = np.zeros((), np.float32), None, 0
     for work in (plan.evened(read()) for pair in pairs for read in (pair.first, pair.second)):
         if work:
             total, hidden, count = total + work.planes, either(hidden, work.unmeasured), count + 1
-    mean = to_opponents(np.asarray(total / count), back=True)
+    mean = to_opponents(total / count, back=True)
     found = plan_for(start_work(mean, hidden=hidden), stabilise=False)
     return found.believed.variance * found.range.unit**2
 

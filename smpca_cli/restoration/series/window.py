@@ -16,7 +16,7 @@ from smpca_cli.restoration.outlier_removal import FEW
 from smpca_cli.restoration.plan import Plan, plan_for
 from smpca_cli.restoration.planes import to_opponents
 from smpca_cli.restoration.restorer import Restorer
-from smpca_cli.restoration.series.evidence import changing_share, level_of_plane
+from smpca_cli.restoration.series.evidence import LEAST_LEVEL, changing_share, level_of_plane
 from smpca_cli.restoration.series.joined import grains_of, remove_along
 from smpca_cli.restoration.series.plan import COPY, Sample, SeriesPlan
 from smpca_cli.restoration.work import Work, as_sample, either
@@ -76,7 +76,10 @@ class WindowRestoration:
             if (work := plan.evened(sample, own=own)) is None:
                 return None
             energy = plan.energy(work)
-        return _Plane(place, work, energy, level_of_plane(energy, plan.usual), own)
+        level = level_of_plane(energy, plan.usual)
+        if own and level < 1 and self.strength is None:  # what is left in a quiet plane may be its texture
+            level = min(level, max(own.believed.variance / plan.single.measured.variance, LEAST_LEVEL))
+        return _Plane(place, work, energy, level, own)
 
     def _is_copy(self, plane: _Plane, last: _Plane) -> bool:
         """It has the last plane's noise, as a repeated frame that was compressed again has."""
@@ -88,7 +91,7 @@ class WindowRestoration:
     def _gathered(self) -> tuple[Array, list[_Plane]]:
         """The stack of the planes that have noise of their own. Their works are views of it."""
         seen: dict[bytes, int] = {}
-        digests = (blake2b(np.ascontiguousarray(self.read(place).values)).digest() for place in range(self.count))
+        digests = (blake2b(self.read(place).values.tobytes()).digest() for place in range(self.count))
         self._twins = [seen.setdefault(digest, place) for place, digest in enumerate(digests)]
         stack, planes = np.empty((0, 0, 0, 0), np.float32), list[_Plane]()
         for plane in self._each(self._evened, list(seen.values())):

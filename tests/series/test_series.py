@@ -46,6 +46,14 @@ def test_a_flash_stays_in_its_frame_and_each_frame_keeps_its_light():
     assert np.allclose(result.mean(axis=(1, 2)), counts.mean(axis=(1, 2)), rtol=2e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tiny_flash_has_no_echo_in_other_frames(seed):
+    planes = noisy(still(30), 0.03, seed=seed)
+    planes[5, 20:22, 20:22] += 0.3
+    shown = (cleaned(planes) - still(30))[:, 20:22, 20:22].mean(axis=(1, 2)) / 0.3
+    assert shown[5] > 0.7 and np.abs(np.delete(shown, 5)).max() < 0.1
+
+
 def test_a_small_moving_thing_stays_and_leaves_no_trail():
     clean, thing = 0.6 * still(16), np.zeros((16, 64, 64), bool)
     for t in range(16):

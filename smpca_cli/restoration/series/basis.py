@@ -25,6 +25,7 @@ SIGN_RADIUS = 3  # a place farther out than so many times the usual distance cou
 # Deviations that noise reaches in about one plane of a tile in a thousand: a blurred spot, and a block's energy.
 SPOT, PATCH = 5.2, 7.0
 LONE_CELL = 7.0  # more, as evened photons have longer tails than Gaussian noise
+LONE_SHARE, FEWEST_LONE = 0.4, 6  # so much of a direction in one plane is no chance, among so many planes
 THRESHOLD, WIENER, RIDGE = 8.0, 0.8, 1.0  # times the noise variance
 RIDGE_SHARE = 0.8  # of a component's result; Wiener's rule gives the rest
 
@@ -54,18 +55,27 @@ def _sign_scatter(cells: Array) -> Array:
     return scatter(courses * weights, 0) / (len(courses) * float(weights @ weights) + 1e-30)
 
 
-def _directions(sizes: list[Array], grains: Grains) -> Array:
-    """(plane, component): those over Marchenko and Pastur's edge for noise at some size, the strongest first."""
+def _directions(sizes: list[Array], grains: Grains) -> tuple[Array, Array]:
+    """(plane, component): those over Marchenko and Pastur's edge for noise at some size, the strongest first.
+
+    One that lies in a single plane, but for what noise may have added, would echo that plane's event in the others.
+    It is left out, and the plane is marked in the second result.
+    """
     count = sizes[0].shape[1]
-    rest, kept = np.eye(count), []
+    rest, kept, eventful = np.eye(count), [], np.zeros(count, bool)
     for cells, (grain, *_) in zip(sizes[::-1], grains[::-1], strict=True):
         if rest.size:
             energies, vectors = eigenbasis(rest.T @ _sign_scatter(cells) @ rest)
             samples = grain.freedom * cells[:, 0].size
-            strong = energies > (1 + sqrt(len(energies) / samples) + 1 / sqrt(samples)) ** 2
-            kept.append(rest @ vectors[:, strong])
+            edge = (1 + sqrt(len(energies) / samples) + 1 / sqrt(samples)) ** 2
+            strong = energies > edge
+            found = rest @ vectors[:, strong]
+            peaks = np.square(found).max(axis=0, initial=0)
+            is_lone = (peaks > LONE_SHARE) & ((energies[strong] - 1) * (1 - peaks) < edge - 1) & (count >= FEWEST_LONE)
+            eventful[np.abs(found[:, is_lone]).argmax(axis=0)] = True
+            kept.append(found[:, ~is_lone])
             rest = rest @ vectors[:, ~strong]
-    return np.hstack(kept).astype(np.float32)
+    return np.hstack(kept).astype(np.float32), eventful
 
 
 def _eventful(left: Array, grain: Grain, size: int) -> Array:
@@ -99,10 +109,9 @@ def basis_of(tile: Array, grains: Grains) -> Array:
     """Orthonormal (plane, component) directions that hold all of a centred tile but its noise."""
     grains = grains[: max(1, min(SIZES, min(tile.shape[2:]).bit_length() - 3))]
     sizes, count = _sizes(tile, grains), tile.shape[1]
-    basis = _directions(sizes, grains)
+    basis, eventful = _directions(sizes, grains)
     if basis.shape[1] == count:
         return basis
-    eventful = np.zeros(count, bool)
     for size, cells in enumerate(sizes):
         eventful |= _eventful(cells - _turned(basis, _turned(basis.T, cells)), grains[size][0], size)
     if not eventful.any():

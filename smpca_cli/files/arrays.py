@@ -68,7 +68,8 @@ def choose_array(numeric: Mapping[str, Shape], others: Mapping[str, str], choice
     found = found or [name for name, shape in numeric.items() if _may_be_pictures(shape, Choice())]
     found = [name for name in found if not any(_describes(numeric[name], numeric[other]) for other in found)]
     if not found:
-        raise NoPictures(f"holds no array of pictures, only {everything}; for very small pictures, give --shape")
+        nested = "save them as one plain array, or " * bool(others)
+        raise NoPictures(f"holds no array of pictures, only {everything}; {nested}give --shape if they are tiny")
     if len(found) > 1:
         choices = first_few([texts[name] for name in found], 12)
         raise Ambiguous(f"holds several arrays that may be pictures: {choices}. Choose one, as with --key {found[0]}")

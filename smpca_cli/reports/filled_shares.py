@@ -8,6 +8,7 @@ from smpca_cli.reports.wording import figure
 
 NAMED = 10  # files, the most filled first
 GUESS = "A fill is a guess at what was there, not a measurement."
+MISSED = "A cover that many pictures share can pass for usual: give clean ones with --examples, or mark it with --mask."
 
 
 def filled_shares(outcome: Outcome) -> Array:
@@ -31,7 +32,7 @@ def filled_summary(outcome: Outcome) -> list[str]:
     if not (count := np.count_nonzero(~np.isnan(shares))):
         return []
     if not (order := most_filled(shares)):
-        return [f"Filled nothing in {count} image(s): no pixel was marked, or found to be covered."]
+        return [f"Filled nothing in {count} image(s): no pixel was marked, or found to be covered.", MISSED]
     named = ", ".join(f"{outcome.dataset.items[index].name} {percent(shares[index])}" for index in order[:NAMED])
     if rest := order[NAMED:]:
         named += f", and {len(rest)} more with up to {percent(shares[rest[0]])} (--per-image lists all)"

@@ -5,7 +5,7 @@ Each place is judged on its own, so covers may be in half the samples, if they a
 
 from dataclasses import dataclass
 from itertools import pairwise
-from math import log
+from math import sqrt
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,8 +20,8 @@ DARK = 0.1  # of the range, added before the logarithm so that noise in shadows 
 STEADIEST = 0.7  # no place counts as varying less than this share of the median place
 LEAST_SPREAD = 0.01  # in the logarithm, so that rounding makes no outliers among near copies
 # The worst of a hundred places in an ordinary face is often USUAL deviations out. That scores 0, as its distances
-# do. The score follows the logarithm, since hair and backgrounds give the deviations a long tail.
-USUAL, AT_CUTOFF = 3.5, 6.6
+# do. Past the cut-off the score grows only as the root, since hair and backgrounds give the deviations a long tail.
+USUAL, AT_CUTOFF = 3.0, 6.6
 
 
 def _edges(size: int) -> Array:
@@ -106,5 +106,6 @@ class Layout:
             _edges(size)[start : start + WINDOW + 1][[0, -1]]
             for size, start in zip(np.atleast_2d(sample).shape[-2:], worst, strict=True)
         )
-        score = CUTOFF * log(max(misfits.max(), 1) / USUAL) / log(AT_CUTOFF / USUAL)
+        misfit = float(misfits.max())
+        score = CUTOFF * min((misfit - USUAL) / (AT_CUTOFF - USUAL), sqrt(misfit / AT_CUTOFF))
         return score, top, left, bottom, right

@@ -26,7 +26,7 @@ SETS = {
     "Studio portraits, 20 in colour": ("portraits", slice(20, None)),
 }
 COVERS = {"block": "photograph", "writing": "white"}
-BEST_PENALTY = 0.05  # of TensorLy's sparse part; at its default of 1 it removes nothing
+PENALTY = 0.02  # of TensorLy's sparse part: the best for faces a quarter as wide, over 4. Its default is 1.
 
 
 def faces_in(folder: str, part: slice = slice(None)) -> np.ndarray:
@@ -102,7 +102,7 @@ def peer(_: Path) -> None:
     times = []
     for name, method in {
         "`repair`": lambda: repair(spoilt, sample_axis=0),
-        "TensorLy's `robust_pca`": lambda: robust_pca(spoilt.astype(float), reg_E=BEST_PENALTY, verbose=0)[0],
+        "TensorLy's `robust_pca`": lambda: robust_pca(spoilt.astype(float), reg_E=PENALTY, verbose=0)[0],
     }.items():
         start, worked = time.perf_counter(), time.process_time()
         result = method()

@@ -34,7 +34,7 @@ def _section(title: str, entries: list[tuple[str, str]]) -> Iterator[str]:
     yield f"{title}:"
     indent = " " * min(max(len(term) for term, _ in entries) + 4, TERM_WIDTH)
     for term, text in entries:
-        if alone := len(term) + 4 > len(indent):
+        if alone := not text or len(term) + 4 > len(indent):
             yield f"  {term}"
         yield from _wrapped(text, indent if alone else f"  {term}".ljust(len(indent)), indent)
     yield ""
@@ -54,7 +54,7 @@ def _term(parameter: Any) -> str:
 def _meaning(parameter: Any) -> str:
     default = parameter.default.value if isinstance(parameter.default, Enum) else parameter.default
     if _is_argument(parameter) or parameter.is_flag:
-        return parameter.help
+        return parameter.help or ""
     return parameter.help + (" Required." if parameter.required else f" Default: {default}." * (default is not None))
 
 

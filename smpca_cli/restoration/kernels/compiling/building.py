@@ -15,6 +15,7 @@ from smpca_cli.restoration.kernels.compiling.variants import Code, Variant
 MOST_WORKERS = 4  # each takes a second to start
 
 _codes: dict[Variant, Code] = {}
+_handed_out: set[Variant] = set()  # workers that failed once would fail again
 
 
 def _employ_worker(waiting: deque[Variant], made: dict[Variant, Code]) -> None:
@@ -56,8 +57,9 @@ def _made_by_workers(variants: list[Variant]) -> dict[Variant, Code]:
 
 
 def _build(wanted: Variant, can_keep: bool) -> None:
-    missing = [variant for variant in dict.fromkeys([*VARIANTS, wanted]) if variant not in _codes]
-    _codes.update(_made_by_workers(missing))
+    missing = [each for each in dict.fromkeys([*VARIANTS, wanted]) if each not in _codes and each not in _handed_out]
+    _codes.update(_made_by_workers(missing) if missing else {})
+    _handed_out.update(missing)
     if wanted not in _codes:  # slower, but it needs no other process, and shows what is wrong with a kernel
         from smpca_cli.restoration.kernels.compiling.translating import translate
 

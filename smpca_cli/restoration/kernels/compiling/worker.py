@@ -9,7 +9,6 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from types import SimpleNamespace
 from typing import Any
 
 
@@ -27,8 +26,7 @@ def _put_off_optimising() -> Callable[[Any], None]:
         module.data_layout = library.codegen._data_layout
 
     def finish(library: Any) -> None:
-        module = library._final_module
-        simplify(library, SimpleNamespace(functions=[f for f in module.functions if not f.is_declaration]))
+        simplify(library, library._final_module)
         optimise(library)
 
     JITCodeLibrary._optimize_functions = keep_layout

@@ -29,7 +29,7 @@ FLAT = 0.05  # of the noise variance: detail beyond that is served better by the
 FOLLOWED = (0.15, 0.4), (0.0, 1.0)
 OWN_PILOT = (0.35, 0.9), (0.0, 1.0)
 # And from how many deviations a spot in what was removed is given back. A false one shows most in a still scene.
-LOST = (0.0, 0.3), (4.8, 4.2)
+LOST = (0.0, 0.3), (5.0, 4.5)
 GROW = 7  # times its blurred mark covers a spot's whole width
 THRESHOLD, WIENER, RIDGE, RIDGE_ACROSS, RIDGE_AGAIN = 8.0, 0.9, 1.1, 0.8, 0.7  # times the noise variance
 ACROSS_SHARES, AFTER_ACROSS = (

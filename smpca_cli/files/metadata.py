@@ -124,8 +124,8 @@ class Metadata:
         if level == "none":
             axes = "".join(line for line in self.imagej.splitlines(keepends=True) if _IMAGEJ_AXES.match(line))
             return Metadata(imagej=axes, ome=self.ome and ome.axes_only(self.ome), extra_pages=self.extra_pages)
-        if not (self.exif or self.exif.adobe_rgb or self.xmp or self.iptc or self.text):
-            return self
+        if not (self.exif or self.exif.adobe_rgb or self.xmp or self.iptc or self.text.keys() & _BASIC_TEXT):
+            return replace(self, text={}) if self.text and level != "all" else self
         whole = self._gathered()
         if level == "all":
             return replace(whole, exif=whole.exif.kept(everything=True), xmp=xmp.refreshed(self.xmp))

@@ -65,8 +65,9 @@ def picture_of(values: Array) -> Picture:
 
 
 def quantise(values: Array, peak: int) -> Array:
-    scaled = np.fmax(values, 0)  # NaN becomes black
-    np.minimum(scaled, 1, out=scaled)
+    scaled = values.clip(0, 1)
+    if np.isnan(scaled.min(initial=0)):
+        np.fmax(scaled, 0, out=scaled)  # NaN becomes black
     scaled *= np.float32(peak)
     return np.rint(scaled, out=scaled).astype(np.uint16 if peak > 255 else np.uint8)
 

@@ -24,6 +24,8 @@ def text_of(packet: bytes, name: str) -> bytes:
 
 def panorama(packet: bytes) -> bytes:
     """A packet of only what a viewer needs to show a panorama; nothing if there is none."""
+    if not packet:
+        return b""
     prefix = re.search(rb"""xmlns:(\w{1,30})\s*=\s*["']""" + re.escape(_PANORAMA.encode()), packet)
     own = prefix[1].decode() if prefix else "GPano"
     names = dict.fromkeys(name.decode() for name in re.findall(own.encode() + rb":(\w{1,40})", packet)[:200])

@@ -1,6 +1,6 @@
 """How far a result is from its input, and how much of that survives being written as whole numbers."""
 
-from math import isnan, sqrt
+from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,16 @@ class Change(NamedTuple):
     rounded_away: bool = False
 
 
+def _difference(before: Array, after: Array) -> tuple[Array, float]:
+    """With its sum of squares. Double precision is slow, so it is used only where squares would leave the range."""
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        difference = before - after
+        if difference.dtype == np.float32 and 1e-20 < (energy := float(difference @ difference)) < 1e20:
+            return difference, energy
+    difference = np.nan_to_num(np.subtract(before, after, dtype=np.float64), copy=False)
+    return difference, float(difference @ difference)
+
+
 def change_of(observed: Array, result: Array, peak: int | None, observed_peak: int | None = None) -> Change:
     """`peak` is the whole number that 1 is written as; None if the result stays in floats.
 
@@ -30,14 +40,11 @@ def change_of(observed: Array, result: Array, peak: int | None, observed_peak: i
     for start in range(0, count, CELLS_A_PIECE):
         before, after = (cells[start : start + CELLS_A_PIECE] for cells in (inputs, results))
         before = np.divide(before, observed_peak, dtype=np.float32) if observed_peak else before
-        # Whole numbers are on [0, 1], where float32 is exact enough, and several times as quick.
-        kind: Any = np.float32 if observed_peak else np.float64
-        difference = np.subtract(before, after, dtype=kind)
-        if isnan(energy := float(difference @ difference)):
-            difference = np.nan_to_num(difference, copy=False)
-            energy = float(difference @ difference)
+        difference, energy = _difference(before, after)
         removed += energy
         if peak:
+            # Whole numbers are on [0, 1], where float32 is exact enough, and several times as quick.
+            kind: Any = np.float32 if observed_peak else np.float64
             before, after = before.astype(kind, copy=False), np.multiply(after, peak, dtype=kind)
             written = np.rint(after)
             difference = written - np.rint(before * peak)

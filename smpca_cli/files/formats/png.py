@@ -180,8 +180,8 @@ def _pixel_chunks(pixels: Array) -> tuple[bytes, Iterable[Any]]:
 
     height, width, channels = pixels.shape
     if channels == 3 and pixels.dtype == np.uint8:
-        # The usual photograph. libdeflate is three times as quick as libpng's zlib, for about the same size.
-        packed = memoryview(imagecodecs.deflate_encode(_average_filtered(pixels).data.cast("B"), level=2))
+        # The usual photograph. libdeflate is several times as quick as libpng's zlib, for 0 to 7% more bytes.
+        packed = memoryview(imagecodecs.deflate_encode(_average_filtered(pixels).data.cast("B"), level=1))
         parts = (_chunk(b"IDAT", bytes(packed[at : at + CHUNK_BYTES])) for at in range(0, len(packed), CHUNK_BYTES))
         header = _chunk(b"IHDR", struct.pack(">IIBBxxx", width, height, 8, COLOUR))
         return SIGNATURE + header, chain(parts, [_chunk(b"IEND", b"")])

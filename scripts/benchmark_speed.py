@@ -58,9 +58,9 @@ def noisy_faces(scratch: Path, count: int) -> Path:
 
 def denoising(scratch: Path, folder: Path, *flags: object, commit: str | None = None) -> Callable[[], str]:
     """The command, with its kernels compiled."""
-    command = partial(command_of(scratch, commit), "denoise", "-o", scratch / "out", "--force", *flags)
+    command = partial(command_of(scratch, commit), "denoise", "-o", scratch / "out", "--force")
     command(noisy_faces(scratch, 1))
-    return partial(command, folder)
+    return partial(command, folder, *flags)
 
 
 def ratio_row(job: str, ours: float, peer: str, theirs: float, faster: bool = True) -> None:

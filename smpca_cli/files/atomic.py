@@ -13,6 +13,8 @@ from smpca_cli.algebra.runners import check_stop
 from smpca_cli.errors import SmpcaError, cause_and_mend, first_few
 
 ACCESS_LIST = "system.posix_acl_access"
+BUFFER_BYTES = 65_536  # a small picture is one write. Each call to the system hands the interpreter to another thread.
+_HAS_NAMELESS = hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd")
 
 _staged: set[str] = set()
 _naming = Lock()  # held while a staged name is made
@@ -32,14 +34,15 @@ def _staging_name(folder: str | Path) -> Iterator[str]:
     try:
         yield path
     finally:
-        with suppress(OSError):
-            os.unlink(path)
-        _staged.remove(path)
+        if path in _staged:  # else it has become the target
+            with suppress(OSError):
+                os.unlink(path)
+            _staged.remove(path)
 
 
 def _open_nameless(folder: str) -> int | None:
     """A file that vanishes with the process, even on a kill, where the system has those."""
-    if not hasattr(os, "O_TMPFILE") or not os.path.isdir("/proc/self/fd"):
+    if not _HAS_NAMELESS:
         return None
     try:
         return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
@@ -49,12 +52,9 @@ def _open_nameless(folder: str) -> int | None:
 
 def _give_name(descriptor: int, path: str) -> bool:
     with suppress(OSError), _naming:
-        own_files = os.open("/proc/self/fd", os.O_RDONLY)
-        try:
-            os.link(str(descriptor), path, src_dir_fd=own_files, follow_symlinks=True)
-            return True
-        finally:
-            os.close(own_files)
+        # Only with a `src_dir_fd`, which an absolute path ignores, does Python follow the link.
+        os.link(f"/proc/self/fd/{descriptor}", path, src_dir_fd=descriptor, follow_symlinks=True)
+        return True
     return False
 
 
@@ -65,7 +65,8 @@ def _open_named(path: str, private: bool) -> BinaryIO:
 
 def _take_over_access(descriptor: int, path: str, old: os.stat_result) -> None:
     """Give a new file the owner and permissions of the one that it replaces, as far as the system lets us."""
-    if hasattr(os, "fchown"):
+    new = os.fstat(descriptor)
+    if hasattr(os, "fchown") and (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
         for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
             with suppress(OSError):
                 os.fchown(descriptor, owner, group)
@@ -86,7 +87,7 @@ def _not_a_file(path: str | Path) -> SmpcaError:
 def _existing(path: str | Path) -> os.stat_result | None:
     try:
         status = os.stat(path)
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         return None
     if not stat.S_ISREG(status.st_mode):
         raise _not_a_file(path)
@@ -116,12 +117,12 @@ def atomic_file(path: str | Path, durable: bool = False) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
 
     with _explained(path):
-        if not os.path.isdir(os.path.dirname(path) or os.curdir):
+        real = os.path.realpath(path) if os.path.islink(path) else os.fspath(path)
+        if not (old := _existing(path)) and not os.path.isdir(os.path.dirname(path) or os.curdir):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-        old, real = _existing(path), os.path.realpath(path) if os.path.islink(path) else os.fspath(path)
         with _staging_name(folder := os.path.dirname(real) or os.curdir) as staged:
             nameless = _open_nameless(folder)
-            with _open_named(staged, bool(old)) if nameless is None else open(nameless, "w+b") as file:
+            with _open_named(staged, bool(old)) if nameless is None else open(nameless, "w+b", BUFFER_BYTES) as file:
                 yield file
                 finish(file)
                 if nameless is not None and not _give_name(nameless, staged):
@@ -131,6 +132,7 @@ def atomic_file(path: str | Path, durable: bool = False) -> Iterator[BinaryIO]:
                         finish(copy)
             check_stop()
             os.replace(staged, real)
+            _staged.remove(staged)
 
 
 def _nearest_existing(folder: str | Path) -> Path:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from typing import IO, BinaryIO, TypeVar
+from typing import IO, Any, BinaryIO, TypeVar
 
 from smpca_cli.files.formats.zip_tar import Archive, packer_of, read_archive
 from smpca_cli.files.refusals import causes
@@ -14,6 +14,7 @@ from smpca_cli.files.spool import Region, SharedFile, check_unpacked, chunks_of,
 
 Made = TypeVar("Made")
 
+BUFFER_BYTES = 16_384  # named, it spares asking whether the file is a terminal
 SMALL_MEMBER_BYTES = 8_000_000  # up to this, a member is unpacked in memory
 
 
@@ -41,6 +42,16 @@ def archive_at(path: str) -> Archive:
         return derived(path, "members", lambda: read_archive(_on_disk(path)))
 
 
+def _plain(path: str) -> BinaryIO | None:
+    """The file, opened; None if the path may lead into an archive. Trying spares two calls to the system."""
+    try:
+        return open(path, "rb", BUFFER_BYTES)
+    except (FileNotFoundError, NotADirectoryError):
+        if holder_of(path) == path:
+            raise
+    return None
+
+
 def _member(path: str) -> tuple[Archive, str] | None:
     if (holder := holder_of(path)) == path:
         return None
@@ -50,10 +61,15 @@ def _member(path: str) -> tuple[Archive, str] | None:
     return archive, name
 
 
+def _member_stream(path: str) -> Any:
+    found = _member(path)
+    return found[0].stream(found[1]) if found else open(path, "rb")
+
+
 @contextmanager
 def streamed(path: str, *, unpack: bool = False) -> Iterator[IO[bytes]]:
     """To be read from the start. With `unpack`, through gzip, bzip2 or xz, if it is packed so."""
-    with found[0].stream(found[1]) if (found := _member(path)) else open(path, "rb") as file:
+    with _plain(path) or _member_stream(path) as file:
         packer = packer_of(file.peek(8)) if unpack else None  # type: ignore[attr-defined]
         yield import_module(packer).open(file) if packer else file
 
@@ -86,6 +102,8 @@ def region_of(path: str, *, unpack: bool = False, needed: int | None = None) -> 
 
 def opened(path: str) -> BinaryIO:
     """To be read in any order."""
+    if plain := _plain(path):
+        return plain
     if (found := _member(path)) is None:
         return open(path, "rb")
     member = found[0].members[found[1]]

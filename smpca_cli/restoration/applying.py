@@ -41,7 +41,8 @@ def even_out(
         remove_outliers(
             work, plan.outliers, filter_=filter_, guess=guess, quick=quick, in_one_piece=in_one_piece, runner=runner
         )
-    if not (plan.outliers and plan.outliers.among_noise):  # taming has allowed for the bounds
+    # Taming has allowed for the bounds. Noise that is not white was shaped by a camera, along with its clipping.
+    if plan.believed.is_white and not (plan.outliers and plan.outliers.among_noise):
         work.at_bounds = _clipped_shares(surveyed(work, 64), sqrt(plan.believed.variance))
     if plan.stripes:
         remove_stripes(work.planes, work.unmeasured)

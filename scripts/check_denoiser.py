@@ -10,15 +10,18 @@ import numpy as np
 from common import (
     NOISE_COLUMNS,
     NOISE_HEADINGS,
+    data_folder,
     decibels,
     face_files,
     noise_of,
     print_heading,
     print_row,
+    read,
     save_folder,
     smpca,
 )
-from compare_denoisers import CLASSICS, best_of, each
+from compare_denoisers import CLASSICS, best_of, each, median
+from draws import draw
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 from skimage import data
@@ -89,6 +92,62 @@ def other_noise() -> None:
         print_row([kind, *(capped(truth, x) for x in (noisy, *(restored(noisy, f) for f in MODES.values()))), classic])
 
 
+def simple_filter(clean: np.ndarray, noisy: np.ndarray) -> float:
+    """The best score of medians, and of blurs with and without despiking."""
+    medians = [median(noisy, side) for side in (3, 5, 7)]
+    starts = [noisy, *(np.where(np.abs(noisy - middle) > 0.2, middle, noisy) for middle in medians[:2])]
+    blurs = (
+        gaussian_filter(start, width, axes=(0, 1)) for start in starts for width in (0, 0.4, 0.5, 0.7, 1, 1.5, 2, 3)
+    )
+    return max(decibels(clean, result) for result in (*medians, *blurs))
+
+
+def random_draws(count: int = 600, first_seed: int = 9_000_000) -> None:
+    """Scenes and seeds that the table of doubt was not fitted on. Scores stop at 42 dB."""
+    by_kind: dict[str, list[np.ndarray]] = {"all": []}
+    for seed in range(first_seed, first_seed + count):
+        drawn = draw(seed, held_out=True)
+        clean, noisy = drawn.clean.clip(0, 1), drawn.noisy
+        result = denoise(noisy.astype(np.float32), sample_axis=None)
+        scores = np.minimum([decibels(clean, noisy), simple_filter(clean, noisy), decibels(clean, result)], 42)
+        kind = "outliers" if drawn.has_outliers else drawn.label.split(": ")[1].split()[0]
+        for name in ("all", kind):
+            by_kind.setdefault(name, []).append(scores)
+    print_heading("Noise", "draws", "harmed", "behind", "lead, dB")
+    for kind, rows in sorted(by_kind.items(), key=lambda pair: -len(pair[1])):
+        before, simple, after = np.transpose(rows)
+        shares = (f"{np.mean(after < limit):.1%}" for limit in (before - 0.5, simple - 1))
+        print_row([kind, len(rows), *shares, f"{np.mean(after - simple):+.1f}"])
+
+
+def instruments() -> None:
+    """Each of these files was stretched on its own, so it is scored after the best gain and offset."""
+
+    def stretched(clean: np.ndarray, image: np.ndarray) -> float:
+        return decibels(clean, np.polyval(np.polyfit(image.ravel(), clean.ravel(), 1), image))
+
+    print_heading("PSNR", "input", "`denoise`", "best blur")
+    for name in ("w2s", "oct"):
+        scores = []
+        for files in zip(
+            *(sorted((data_folder() / name / part).iterdir()) for part in ("clean", "noisy")), strict=True
+        ):
+            clean, noisy = map(read, files)
+            blurs = (gaussian_filter(noisy, width, axes=(0, 1)) for width in (1, 1.5, 2, 3, 4))
+            scores.append([stretched(clean, image) for image in (noisy, denoise(noisy, sample_axis=None), *blurs)])
+        means = np.mean(scores, axis=0)
+        print_row([f"`{name}`", *means[:2], means[2:].max()])
+
+
+def salted_faces() -> None:
+    clean, rng = load_images(sorted((data_folder() / "yaleb").rglob("*.*"))[1::8]), np.random.default_rng(0)
+    shares = (0.02, 0.05, 0.1, 0.3, 0.6)
+    noisy = [np.where(rng.random(clean.shape) < share, rng.integers(2, size=clean.shape), clean) for share in shares]
+    print_heading("PSNR, `yaleb`", *(f"{share:.0%}" for share in shares))
+    print_row(["`denoise`", *(capped(clean, restored(images, [])) for images in noisy)])
+    print_row(["best median", *(max(capped(clean, each(m, x)) for m in CLASSICS["median filter"]) for x in noisy)])
+
+
 def uneven_and_unseen() -> None:
     files = face_files()
     clean = load_images(files[:150])
@@ -111,6 +170,9 @@ def uneven_and_unseen() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (other_noise, photographs, uneven_and_unseen, other_faces)}
+    parts = {
+        part.__name__: part
+        for part in (random_draws, instruments, salted_faces, other_noise, photographs, uneven_and_unseen, other_faces)
+    }
     for asked in sys.argv[1:] or parts:
         parts[asked]()

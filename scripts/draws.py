@@ -14,7 +14,7 @@ import tifffile
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-REAL_PAIRS = {"cc15": 5, "polyu": 4, "sidd": 4, "fmd": 1, "w2s": 1, "oct": 1}  # and how often each is drawn
+REAL_PAIRS = {"cc15": 7, "polyu": 6, "sidd": 4, "fmd": 1, "w2s": 1.5, "oct": 1}  # and how often each is drawn
 PHOTOGRAPHS = {"cbsd68": 7, "set12": 3, "georgia_tech": 4, "orl": 2, "yaleb": 2, "ar": 1, "portraits": 2}
 PHOTOGRAPHS |= {"cc15/clean": 1, "sidd/clean": 0.5, "video": 0.5, "volume": 0.3, "w2s/clean": 0.7, "fmd/clean": 0.3}
 BUNDLED = ["astronaut", "brick", "camera", "cell", "chelsea", "coffee", "coins", "grass", "gravel", "horse"]
@@ -28,7 +28,7 @@ class Draw:
     label: str
     clean: np.ndarray
     noisy: np.ndarray
-    has_outliers: bool = False
+    has_outliers: bool | None = False  # None for a real picture, where nobody knows
 
 
 def between(rng, low, high):
@@ -111,13 +111,15 @@ def ink(rng, on_dark, coloured):
 
 
 def printed(rng, size, _):
-    (page, on_dark), height, coloured = paper(rng, size), int(between(rng, 8, 30)), rng.random() < 0.3
+    (page, on_dark), height, coloured = paper(rng, size), int(between(rng, 7, 28)), rng.random() < 0.3
     pen, colour, font = ImageDraw.Draw(page), ink(rng, on_dark, False), ImageFont.load_default(height)
     pen.fontmode = "1" if rng.random() < 0.35 else "L"
     for top in range(0, size[0] - 6, height + int(rng.integers(1, 10))):
         letters = "".join(rng.choice(list("abcdefghijklmnopqrstuvwxyzAEHT   0123456789.,:"), 2 * size[1] // height + 3))
         pen.text((int(rng.integers(5)), top), letters, ink(rng, on_dark, True) if coloured else colour, font)
-    image = np.asarray(page) / 255
+    image = (
+        np.asarray(page) / 255 if rng.random() < 0.7 else 0.5 + rng.uniform(0.5, 0.9) * (np.asarray(page) / 255 - 0.5)
+    )
     return "print", image if rng.random() < 0.4 else image.mean(axis=2, keepdims=True)
 
 
@@ -147,6 +149,27 @@ def drawn(rng, size, _):
     return "drawing", image if rng.random() < 0.55 else image.mean(axis=2, keepdims=True)
 
 
+def patterned(rng, size, _):
+    """Rules, grids, gratings and weaves."""
+    layers = []
+    for turn in (
+        rng.choice([0, rng.uniform(0, np.pi)])
+        + np.array([0, np.pi / 2])[: rng.integers(1, 3)]
+        + rng.integers(2) * np.pi / 2
+    ):
+        along, period = (
+            np.tensordot([np.cos(turn), np.sin(turn)], np.indices(size), 1).round(6),
+            int(between(rng, 3, 30)),
+        )
+        kinds = [along % period < 1, along % period < period / 2, 0.5 + np.sin(2 * np.pi * along / (period + 0.4)) / 2]
+        layers.append(kinds[rng.choice([0, 0, 1, 2])])
+    channels = rng.choice([1, 3])
+    ground = rng.uniform(0.2, 0.95, channels) - rng.choice([0, 0.2]) * smooth_field(rng, size, 80)[..., None]
+    for layer in layers:
+        ground = ground + between(rng, 0.1, 1) * layer[..., None] * (rng.random(channels) - ground)
+    return "pattern", ground
+
+
 def spotted(rng, size, _):
     points = (rng.random((*size, 1)) < between(rng, 0.0005, 0.02)) * rng.exponential(1, (*size, rng.choice([1, 1, 3])))
     spots = blurred(points, between(rng, 0.8, 5))
@@ -160,14 +183,16 @@ def shaded(rng, size, _):
 
 
 def scene(rng, held_out):
-    side = int(rng.choice([24, 48, 64, 96, 128, 160, 192, 256], p=[0.03, 0.07, 0.05, 0.1, 0.27, 0.18, 0.23, 0.07]))
+    side = int(rng.choice([16, 28, 48, 64, 96, 128, 160, 192, 256], p=np.array([2, 3, 8, 6, 12, 30, 20, 15, 4]) / 100))
     size = side, max(int(side * rng.uniform(0.75, 1)), 12)
-    label, image = pick(rng, {photograph: 70, printed: 9, drawn: 10, spotted: 8, shaded: 3})(rng, size, held_out)
-    if image.shape[2] == 3 and (chance := rng.random()) < 0.05:
+    label, image = pick(rng, {photograph: 70, printed: 14, drawn: 8, patterned: 5, spotted: 8, shaded: 3})(
+        rng, size, held_out
+    )
+    if image.shape[2] == 3 and (chance := rng.random()) < 0.07:
         rows, columns = np.indices(image.shape[:2])
         stains = np.dstack([np.roll(image[..., n], 31 * n, n % 2) * between(rng, 0.15, 1) for n in range(3)])
         label, image = (
-            ("mosaic", image[rows, columns, rows % 2 + columns % 2, None]) if chance < 0.025 else ("stains", stains)
+            ("mosaic", image[rows, columns, rows % 2 + columns % 2, None]) if chance < 0.04 else ("stains", stains)
         )
     return label, image.clip(0, 1)
 
@@ -205,7 +230,7 @@ def measured(rng, x):
     """The scene under noise that has no outliers."""
     kind = pick(rng, {"even": 42, "shot": 13, "pulses": 8, "speckle": 9, "toned": 10, "uneven": 13, "channels": 4})
     if kind in ("shot", "pulses"):
-        photons = between(rng, 0.7, 800)
+        photons = between(rng, 0.5, 800)
         counts = rng.poisson(x * photons)
         counts = rng.gamma((heights := between(rng, 1, 6)) * counts, 1 / heights) if kind == "pulses" else counts
         return kind, (counts + rng.choice([0, rng.uniform(0, 1.5)]) * rng.standard_normal(x.shape)) / photons
@@ -266,12 +291,12 @@ def real_pair(rng, held_out):
     )
     if rng.random() < 0.12:
         noisy, clean = (eight_bit(image.mean(axis=2, keepdims=True)) / 255 for image in (noisy, clean))
-    return Draw(f"{name}: real", clean, noisy)
+    return Draw(f"{name}: real", clean, noisy, None)
 
 
-def draw(seed, held_out=False):
+def draw(seed, held_out=False, many_outliers=True):
     rng = np.random.default_rng([seed, held_out])
-    kind = pick(rng, {"real": 8, "none": 21, "measured": 41, "compressed": 7, "outliers": 23})
+    kind = pick(rng, {"real": 11, "none": 24, "measured": 39, "compressed": 7, "outliers": 8 + 22 * many_outliers})
     if kind == "real":
         return real_pair(rng, held_out)
     label, clean = scene(rng, held_out)

@@ -30,9 +30,19 @@ from smpca_cli.restoration.planes import halved, to_opponents
 from smpca_cli.restoration.work import start_work
 
 TABLE = Path(doubt.__file__).with_name("doubt.json")
-MIXTURES = {"outliers": 7, "variance": 6, "spectrum": 14}
-UNSEEN = 10**-4.7  # an error that no longer shows
-TOLD = np.array([0, 1 / 64, 1 / 16, 1 / 5, 0.45, 0.9, 1.6])  # the shares of a floor that the filter is tried with
+ANSWERS = {
+    "outliers": ("exist", "only stuck", "among noise"),
+    "variance": ("curve", "field", "channels"),
+    "spectrum": ("share of the rise", "excess"),
+}
+# A fit starts with many mixtures of all cues, and is pruned to so many coefficients, besides each sum's constant.
+MIXTURES, COEFFICIENTS = (
+    {"outliers": 14, "variance": 8, "spectrum": 26},
+    {"outliers": 150, "variance": 60, "spectrum": 320},
+)
+UNSEEN = 10**-4.9  # an error that no longer shows
+TRIED_BAND = 64  # a large picture is tried on sixteen squares of this side
+TOLD = np.array([0, 1 / 128, 1 / 20, 1 / 5, 0.5, 1, 2])  # the shares of a floor that the filter is tried with
 
 
 def decibels(error):
@@ -40,16 +50,13 @@ def decibels(error):
 
 
 def started(drawn, seed):
-    """The work, and the clean planes on its scale. Some draws are stored in other units."""
+    """The work, the clean planes on its scale, and its unit of variance. Some draws are stored in other units."""
+    gain = [300, 0.3 + seed % 100 / 100, 1, 1][seed % 4]
     noisy, clean = (
-        np.moveaxis(image, 2, 0).astype("f4") * (300 if seed % 4 == 0 else 1) for image in (drawn.noisy, drawn.clean)
+        np.moveaxis(image, 2, 0).astype("f4", order="C") * np.float32(gain) for image in (drawn.noisy, drawn.clean)
     )
-    work = start_work(np.ascontiguousarray(noisy))
-    return (
-        work,
-        work.range.normalised(clean[: len(work.planes)]),
-        (work.range.unit / (300 if seed % 4 == 0 else 1)) ** 2,
-    )
+    work = start_work(noisy)
+    return work, work.range.normalised(clean[: len(work.planes)]), (work.range.unit / gain) ** 2
 
 
 def best_filtered_error(planes, clean):
@@ -72,20 +79,25 @@ def outlier_example(drawn, work, clean, unit):
         work, clean = plan.surveyed(work, plan.OUTLIER_BAND), plan.survey(clean, plan.OUTLIER_BAND)
     planes, repeats = work.planes, repeats_of(work.planes, work.bounds, hidden=None, painted=work.painted)
     found, cues = fit_outliers(planes, repeats, work.bounds)
-    if not drawn.has_outliers:  # then any removal is a mistake, and loses light
+    if drawn.has_outliers is False:  # then any removal is a mistake, and loses light
         harm = decibels(
             unit * np.mean((first_removal(Outliers(found.law, False, False), planes, repeats, found) - clean) ** 2)
         )
         return cues, np.array([0, *[1.5 + max(harm - decibels(unit * np.mean((planes - clean) ** 2)), 0)] * 4])
-    errors = [best_filtered_error(planes, clean)]
+    trials = [planes]
     for only_stuck in (False, True):
         own = believed(Outliers(found.law, only_stuck, False), planes, repeats, found)
-        for among_noise in (False, True):
-            cleared = first_removal(Outliers(found.law, only_stuck, among_noise), planes, repeats, own)
-            errors.append(best_filtered_error(cleared, clean))
-    # The trials lack the later rounds. Taming gains more from those under noise, and filling does without it.
-    is_noisy = np.median(np.abs(planes - clean)[found.weights > 0.5]) * unit**0.5 > 0.004
-    losses = decibels(unit * np.array(errors)) + np.array([0.5, *[1.5 * is_noisy, 1.5 * (not is_noisy)] * 2])
+        trials += [
+            first_removal(Outliers(found.law, only_stuck, among), planes, repeats, own) for among in (False, True)
+        ]
+    if drawn.has_outliers is None:  # the filters make real noise much alike at fine scales, whatever the answer
+        errors = [best_filtered_error(halved(halved(trial)), halved(halved(clean))) for trial in trials]
+        losses = decibels(unit * np.array(errors)) + np.array([0, 1.5, 0.2, 1.5, 0.3])
+    else:
+        # The trials lack the later rounds. Taming gains more from those under noise, and filling does without it.
+        is_noisy = np.median(np.abs(planes - clean)[found.weights > 0.5]) * unit**0.5 > 0.004
+        errors = [best_filtered_error(trial, clean) for trial in trials]
+        losses = decibels(unit * np.array(errors)) + np.array([1, *[1.5 * is_noisy, 1.5 * (not is_noisy)] * 2])
     return cues, losses - losses.min()
 
 
@@ -94,8 +106,9 @@ def variance_example(drawn, work, clean, _):
     plan.take_outliers(work, sample := plan.surveyed(work))
     trend = variance.fit_variance(sample.planes, sample.unmeasured, tuple(map(np.arange, clean.shape[1:])))
     noise = blocks_of(sample.planes - clean, sample.unmeasured, step=8)
-    truth = np.log(noise.energy.mean(axis=-1) + 4 * ROUNDING)
-    light = (blocks_of(clean, None, step=8).means - trend.darkest) / trend.span
+    scene, energy = blocks_of(clean, None, step=8), noise.energy.mean(axis=-1) + ROUNDING
+    truth = np.log(energy)
+    light = (scene.means - trend.darkest) / trend.span
     nearest = [
         np.abs(np.subtract.outer(4 + 8 * np.arange(count), places)).argmin(axis=1)
         for count, places in zip(truth.shape[1:], trend.places, strict=True)
@@ -107,8 +120,10 @@ def variance_example(drawn, work, clean, _):
         -truth,
     ]
     parts = np.array([np.broadcast_to(part, truth.shape)[:, noise.usable].ravel() for part in parts])
-    # Evening a clean picture does no harm, except that it hides how uneven its texture is.
-    return trend.cues, np.cov(parts, bias=True) * (0.3 if drawn.noisy is drawn.clean else 1)
+    # The level matters most where noise is strong, and as far as the scene lets a filter remove it.
+    own, detail = energy[:, noise.usable].ravel(), scene.rings[:, 2:].mean(axis=1)[:, noise.usable].ravel()
+    removable = np.average((own - ROUNDING) / (own + detail), weights=own)
+    return trend.cues, np.cov(parts, bias=True, aweights=np.sqrt(own)) * max(removable**2, 0.03)
 
 
 def ring_errors(difference):
@@ -119,32 +134,27 @@ def ring_errors(difference):
 
 
 def spectrum_example(drawn, work, clean, unit):
-    """The error of each band, when a small group filter is told each share of the floor; and the true noise."""
-    plan.take_outliers(work, sample := plan.surveyed(work))
-    raw = np.mean(np.square(sample.planes - clean))
-    stabiliser, counts = plan.even_variance(sample, clean.shape)
-    sample = replace(sample, painted=None) if counts else sample
+    """The error of each band, when the quickest filter is told each share of the floor; and the true noise."""
+    planned, found, sample = plan.survey_noise(work)
+    stabiliser, planes = planned.stabiliser, sample.planes
+    raw = np.mean(np.square(stabiliser.inverse(to_opponents(planes.copy(), back=True)) - clean))
     if curve := stabiliser.curve:
         clean = np.interp(clean, curve.values, curve.moments[0]).astype("f4")
-    clean, planes = to_opponents(replace(stabiliser, curve=None).forward(clean)), to_opponents(sample.planes)
+    clean = to_opponents(replace(stabiliser, curve=None).forward(clean))
     clean += (planes - clean).mean(axis=(1, 2), keepdims=True)
     unit *= np.clip((raw + 1e-5) / (np.mean(np.square(planes - clean)) + 1e-5), 0.3, 3)
     gain, sizes = stabiliser.gain(len(planes)), floors.sizes_for(*planes.shape[1:])
-    found = floors.floors_of(planes, sample.unmeasured, gain, sizes)
-    kept = 1 if sample.unmeasured is None else ~sample.unmeasured
+    kept = 1 if sample.unmeasured is None else plan.survey(~sample.unmeasured, TRIED_BAND)
     errors, truth = np.zeros((2, floors.BANDS, len(TOLD))), np.zeros((2, floors.BANDS))
     for size in range(sizes):
         spectrum = found.spectra[size].copy()
         spectrum[:, 0] = spectrum[:, 1]
-        canvas = Canvas(planes, GroupNoise(spectrum, gain, 16))
-        groups, bands = canvas.groups(4), np.s_[4 + size : 5 + size] if size else np.s_[:5]
+        noisy, wanted = plan.survey(planes, TRIED_BAND), plan.survey(clean, TRIED_BAND)
+        canvas = Canvas(noisy, GroupNoise(spectrum, gain, 16))
+        groups, bands = canvas.groups(1), np.s_[4 + size : 5 + size] if size else np.s_[:5]
         for number, share in enumerate(TOLD):
-            result = (
-                canvas.cropped(canvas.shrunk(groups, 0.9 * share, canvas.shrunk(groups, 7.5 * share)))
-                if share
-                else planes
-            )
-            rings = ring_errors(((result - clean) * (1 if size else kept)).astype("f4"))
+            result = canvas.cropped(canvas.shrunk(groups, 7 * share)) if share else noisy
+            rings = ring_errors(((result - wanted) * (1 if size else kept)).astype("f4"))
             errors[:, bands, number] = rings[:, :1] if size else rings[:, ::-1]
         true = blocks_of(planes - clean, None if size else sample.unmeasured, step=4)
         rings = floors.by_kind(true.rings[..., true.usable].mean(axis=-1)) * 4**size / found.mean_gain
@@ -154,14 +164,14 @@ def spectrum_example(drawn, work, clean, unit):
 
 
 def example(name, held_out, seed):
-    drawn = draw(seed, held_out)
+    drawn = draw(seed, held_out, many_outliers=name == "outliers")
     work, clean, unit = started(drawn, seed)
     if work.bounds[0] == work.bounds[1]:
         return None
     cues, target = {"outliers": outlier_example, "variance": variance_example, "spectrum": spectrum_example}[name](
         drawn, work, clean, unit
     )
-    return drawn.label, {key: np.array(value, "f4") for key, value in cues.items()}, target
+    return drawn.label, {key: np.array(value, "f4") for key, value in cues.items() if key != "1"}, target
 
 
 def examples(name, count, keep, jobs):
@@ -198,10 +208,10 @@ def variance_losses(torch, answer, cues, targets):
 def spectrum_losses(torch, answer, cues, targets):
     levels, errors, truth = targets
     is_colour = 1 - cues["picture is gray"][:, 0, 0]
-    mixed = answer.mixed(cues)
+    mixed = [kind.unbind(1) for kind in answer.mixed(cues).unbind(1)]
 
     def share(kind, band, later):
-        return torch.sigmoid(answer.of(mixed[:, kind, band] + answer.mixed(later, constant=False))[:, 0])
+        return torch.sigmoid(answer.of(mixed[kind][band] + answer.mixed(later, constant=False))).unbind(1)
 
     found = floors.believed_levels(levels.permute(1, 2, 0), is_colour, share, torch)
     believed_ = torch.stack([torch.stack(kind, 1) for kind in found], 1)
@@ -219,34 +229,43 @@ class Answer:
     """The model of noise/doubt.py, with gradients, on standardised cues."""
 
     def __init__(self, torch, cues, mixtures, answers):
-        self.torch, self.names = torch, list(cues)
-        self.means, self.scales = (
-            {name: measure(cue) for name, cue in cues.items()} for measure in (torch.mean, lambda cue: cue.std() + 1e-6)
-        )
-        self.mixing = (0.2 * torch.randn(len(cues) + 1, mixtures)).requires_grad_()
-        self.answers = (0.3 * torch.randn(mixtures + 1, answers)).requires_grad_()
+        self.torch, self.names, self.answer_names = torch, list(cues), answers
+        self.means = torch.stack([cue.mean() for cue in cues.values()])
+        self.scales = torch.stack([cue.std() + 1e-6 for cue in cues.values()])
+        self.mixing = (0.15 * torch.randn(len(cues), mixtures + len(answers))).requires_grad_()
+        self.answers = (0.3 * torch.randn(mixtures, len(answers))).requires_grad_()
+        self.constants = (0.3 * torch.randn(mixtures + len(answers))).requires_grad_()
 
     def mixed(self, cues, constant=True):
-        values = self.torch.stack([(cue - self.means[name]) / self.scales[name] for name, cue in cues.items()], -1)
-        return values @ self.mixing[[self.names.index(name) for name in cues]] + constant * self.mixing[-1]
+        rows = [self.names.index(name) for name in cues]
+        values = (self.torch.stack(list(cues.values()), -1) - self.means[rows]) / self.scales[rows]
+        return values @ self.mixing[rows] + self.constants if constant else values @ self.mixing[rows]
 
     def of(self, mixed):
-        return self.torch.tanh(mixed) @ self.answers[:-1] + self.answers[-1]
+        return self.torch.tanh(mixed[:, : len(self.answers)]) @ self.answers + mixed[:, len(self.answers) :]
 
     def __call__(self, cues):
         return self.of(self.mixed(cues))
 
-    def table(self):
-        def rounded(row):
-            return [float(f"{value:.4g}") for value in row.tolist()]
+    def strongest(self, count):
+        """Masks of `mixing` and `answers` that keep the `count` coefficients with most effect on the answers."""
+        mixing, answers = self.mixing.detach().abs(), self.answers.detach().abs()
+        outward = self.torch.nn.functional.pad(answers.norm(dim=1), (0, answers.shape[1]), value=2.0).sqrt()
+        effects = [mixing * outward, answers * mixing[:, : len(answers)].norm(dim=0).clamp(max=1)[:, None]]
+        least = self.torch.cat([effect.ravel() for effect in effects]).topk(count).values[-1]
+        return [(effect >= least) & (effect > 0) for effect in effects]
 
-        rows = {name: row / self.scales[name] for name, row in zip(self.names, self.mixing, strict=False)}
-        constant = self.mixing[-1] - sum(row * self.means[name] for name, row in rows.items())
-        return {
-            "cues": {name: rounded(row) for name, row in rows.items()},
-            "constant": rounded(constant),
-            "answers": [rounded(column) for column in self.answers.T],
-        }
+    def table(self):
+        def terms(names, values):
+            return {name: float(f"{value:.4g}") for name, value in zip(names, values.tolist(), strict=True) if value}
+
+        mixing = self.mixing / self.scales[:, None]
+        columns = self.torch.cat([(self.constants - self.means @ mixing)[None], mixing]).T
+        sums = [terms(["1", *self.names], column) for column in columns]
+        used = [number for number, row in enumerate(self.answers) if row.any()]
+        mixtures = {f"m{place + 1}": sums[number] for place, number in enumerate(used)}
+        answers = zip(self.answer_names, sums[len(self.answers) :], self.answers[used].T, strict=True)
+        return {"mixtures": mixtures, "answers": {name: own | terms(mixtures, row) for name, own, row in answers}}
 
 
 def fit(name, sets, steps):
@@ -265,19 +284,28 @@ def fit(name, sets, steps):
         {"outliers": outlier_losses, "variance": variance_losses, "spectrum": spectrum_losses}[name],
     )
     later = {"rise": torch.tensor([0.0, 1.5]), "trust so far": torch.tensor([0.2, 1.0])} if name == "spectrum" else {}
-    answer = Answer(torch, cues | later, MIXTURES[name], 1 if name == "spectrum" else 3)
-    optimiser = torch.optim.AdamW([answer.mixing, answer.answers], weight_decay=0.01, betas=(0.9, 0.99))
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.04, total_steps=steps, pct_start=0.1)
-    for _ in range(steps):
-        some = torch.randint(len(sets[0]), (768,))
+    answer = Answer(torch, cues | later, MIXTURES[name], ANSWERS[name])
+    weights = [answer.mixing, answer.answers]
+    optimiser = torch.optim.AdamW([*weights, answer.constants], weight_decay=0.003, betas=(0.9, 0.99))
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 0.04, total_steps=steps, pct_start=0.05, anneal_strategy="linear"
+    )
+    total, masks = sum(part.numel() for part in weights), [1, 1]
+    for step in range(steps):
+        some = torch.randint(len(sets[0]), (512,))
         losses, guidance = losses_of(
             torch, answer, {key: cue[some] for key, cue in cues.items()}, [part[some] for part in targets]
         )
         optimiser.zero_grad()
-        (losses + guidance).mean().backward()
-        torch.nn.utils.clip_grad_norm_([answer.mixing, answer.answers], 1)
+        ((losses + guidance).mean() + 1e-4 * sum(part.abs().sum() for part in weights)).backward()
+        torch.nn.utils.clip_grad_norm_([*weights, answer.constants], 1)
         optimiser.step()
         schedule.step()
+        if step % 20 == 0:  # pruning runs from a fifth of the steps to 70% of them, fast at first
+            left = np.clip((0.7 - step / steps) / 0.5, 0, 1) ** 3
+            masks = answer.strongest(round(COEFFICIENTS[name] + left * (total - COEFFICIENTS[name])))
+        for part, mask in zip(weights, masks, strict=True):
+            part.data *= mask
     for title, found in zip(("fitted", "held out"), sets, strict=True):
         losses, by_label = losses_of(torch, answer, *tensors(found))[0].detach().numpy(), defaultdict(list)
         for (label, *_), loss in zip(found, losses, strict=True):
@@ -303,11 +331,11 @@ def main():
     for name in given.questions:
         tables = json.loads(TABLE.read_text()) if TABLE.exists() else {}
         tables[name] = fit(name, examples(name, given.draws, given.keep, given.jobs), given.steps)
-        # One row of numbers a line.
-        TABLE.write_text(
-            re.sub(r"\[\s+([^][]*?)\s+]", lambda row: f"[{' '.join(row[1].split())}]", json.dumps(tables, indent=1))
-            + "\n"
+        # One sum a line.
+        text = re.sub(
+            r"{\s+([^{}]*?)\s+}", lambda terms: f"{{{' '.join(terms[1].split())}}}", json.dumps(tables, indent=1)
         )
+        TABLE.write_text(text + "\n")
         doubt.question.cache_clear()
 
 

@@ -12,11 +12,11 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import quantiles
 from smpca_cli.restoration.noise.description import FAINTEST, Noise, white_noise
 from smpca_cli.restoration.noise.doubt import question
-from smpca_cli.restoration.noise.floors import believed_spectra, floors_of, sizes_for
+from smpca_cli.restoration.noise.floors import Floors, believed_spectra, floors_of, sizes_for
 from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats_of
 from smpca_cli.restoration.noise.stabiliser import Stabiliser, stabiliser_of
 from smpca_cli.restoration.noise.stripes import remove_stripes
-from smpca_cli.restoration.noise.values import Range
+from smpca_cli.restoration.noise.values import Range, paint_cues
 from smpca_cli.restoration.noise.variance import fit_variance
 from smpca_cli.restoration.outlier_removal import believed, first_removal, remove_outliers
 from smpca_cli.restoration.planes import halved, survey, surveyed_lines, to_opponents
@@ -66,10 +66,10 @@ def take_outliers(work: Work, sample: Work) -> Outliers | None:
     few = surveyed(sample, OUTLIER_BAND)
     repeats = repeats_of(few.planes, few.bounds, hidden=few.hidden, painted=few.painted)
     found, cues = fit_outliers(few.planes, repeats, few.bounds)
-    exist, only_stuck, among_noise = question("outliers").log_odds(cues) > 0
+    exist, only_stuck, among_noise = (share > 0.5 for share in question("outliers").shares(cues))
     if not exist:
         return None
-    outliers = Outliers(found.law, bool(only_stuck), bool(among_noise), found.information(repeats))
+    outliers = Outliers(found.law, only_stuck, among_noise, found.information(repeats))
     if few.planes.shape == work.planes.shape:
         work.weighing = believed(outliers, few.planes, repeats, found)
         sample.planes = first_removal(outliers, few.planes, repeats, work.weighing)
@@ -102,21 +102,30 @@ def _brightness(sample: Work) -> tuple[float, ...]:
     return tuple(quantiles(squares, *((2 * sixth + 1) / 12 for sixth in range(6))))
 
 
+def survey_noise(work: Work, *, stabilise: bool = True) -> tuple[Plan, Floors, Work]:
+    """All of a plan but the spectrum; the floors that it is read from; and the evened survey that has them."""
+    channels, height, width = work.planes.shape
+    sample, is_strip = with_room(surveyed(work)), min(height, width) < 8
+    outliers = None if is_strip else take_outliers(work, sample)
+    stripes = 0.0 if is_strip else remove_stripes(sample.planes, sample.unmeasured)
+    brightness, cues = _brightness(sample), paint_cues(sample.planes[0], sample.painted, sample.unmeasured)
+    stabiliser, counts = even_variance(sample, work.planes.shape) if stabilise else (Stabiliser(), False)
+    sample = replace(sample, painted=None) if counts else sample
+    cues |= stabiliser.cues | {"tamed": float(bool(outliers and outliers.among_noise)), "counts": float(counts)}
+    gain, nothing = stabiliser.gain(channels), white_noise(0, channels)
+    floors = floors_of(to_opponents(sample.planes), sample.unmeasured, gain, sizes_for(height, width), cues)
+    return Plan(work.range, nothing, nothing, outliers, stripes, stabiliser, brightness, counts), floors, sample
+
+
 def plan_for(work: Work, *, stabilise: bool = True) -> Plan:
     """Without `stabilise`, the noise is taken to be even, as a filter that is bound to given ranks needs."""
     channels, height, width = work.planes.shape
     if height * width < FEWEST_PIXELS or work.bounds[0] == work.bounds[1]:
         return Plan(work.range, white_noise(0, channels), white_noise(0, channels))
-    sample = with_room(surveyed(work))
-    outliers = take_outliers(work, sample) if min(height, width) >= 8 else None
-    stripes = remove_stripes(sample.planes, sample.unmeasured) if min(height, width) >= 8 else 0.0
-    brightness = _brightness(sample)
-    stabiliser, counts = even_variance(sample, work.planes.shape) if stabilise else (Stabiliser(), False)
-    sample = replace(sample, painted=None) if counts else sample
-    gain = stabiliser.gain(channels)
-    floors = floors_of(to_opponents(sample.planes), sample.unmeasured, gain, sizes_for(height, width))
+    plan, floors, _ = survey_noise(work, stabilise=stabilise)
+    gain = plan.stabiliser.gain(channels)
     measured, believed_noise = (Noise(spectra, gain, floors.mean_gain) for spectra in believed_spectra(floors))
-    return Plan(work.range, measured, believed_noise, outliers, stripes, stabiliser, brightness, counts)
+    return replace(plan, measured=measured, believed=believed_noise)
 
 
 def measure(sample: Array, *, hidden: Array | None = None) -> Plan:

@@ -1,6 +1,6 @@
 """Doubt: what cannot be derived about a picture's noise is a prior, and is fitted.
 
-Each of three questions has a few named cues, and an answer that is a logistic function of a few mixtures of them.
+Each of three questions has named cues. An answer is a logistic function of some, and of a few mixtures of some.
 `scripts/fit_doubt.py` fits the coefficients, with the loss in decibels as its target, and writes doubt.json.
 """
 
@@ -19,26 +19,31 @@ Cues = Mapping[str, float]
 
 @dataclass(frozen=True)
 class Question:
-    cues: tuple[str, ...]
-    mixing: Array  # (cue + 1, mixture); the last row is a constant
-    answers: Array  # (mixture + 1, answer)
+    cues: tuple[str, ...]  # one is the constant, "1"
+    mixing: Array  # (cue, mixture + answer)
+    answers: Array  # (mixture, answer)
 
-    def log_odds(self, cues: Cues) -> Array:
-        """(answer,)."""
-        mixtures = np.tanh(np.array([*(cues[name] for name in self.cues), 1.0]) @ self.mixing)
-        return mixtures @ self.answers[:-1] + self.answers[-1]
+    def from_sums(self, sums: Array) -> Array:
+        """Each answer, from 0 to 1, given the cues times `mixing`."""
+        log_odds = np.tanh(sums[: len(self.answers)]) @ self.answers + sums[len(self.answers) :]
+        return 0.5 + 0.5 * np.tanh(log_odds / 2)
 
     def shares(self, cues: Cues) -> list[float]:
         """Each answer, from 0 to 1."""
-        return (0.5 + 0.5 * np.tanh(self.log_odds(cues) / 2)).tolist()
+        return self.from_sums(
+            np.array([1.0 if name == "1" else cues[name] for name in self.cues]) @ self.mixing
+        ).tolist()
 
 
 @cache
 def question(name: str) -> Question:
     """`name` is "outliers", "variance" or "spectrum"."""
     table = json.loads(files(__package__).joinpath("doubt.json").read_text("utf-8"))[name]
-    mixing = np.array([*table["cues"].values(), table["constant"]])
-    return Question(tuple(table["cues"]), mixing, np.array(table["answers"]).T)
+    mixtures, answers = table["mixtures"], list(table["answers"].values())
+    sums = [*mixtures.values(), *answers]
+    cues = tuple(sorted({term for terms in sums for term in terms} - set(mixtures)))
+    mixing = np.array([[terms.get(cue, 0) for terms in sums] for cue in cues])
+    return Question(cues, mixing, np.array([[terms.get(mixture, 0) for terms in answers] for mixture in mixtures]))
 
 
 def correlation(first: Array, second: Array) -> Array:

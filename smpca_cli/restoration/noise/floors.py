@@ -6,7 +6,6 @@ floor's rise over that level is noise too. White noise is the case where no shar
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import tanh
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import STEP, TINY, Blocks, blocks_of, quantiles
 from smpca_cli.restoration.noise.description import ROUNDING, Gain
-from smpca_cli.restoration.noise.doubt import correlation, question
+from smpca_cli.restoration.noise.doubt import Cues, correlation, question
 from smpca_cli.restoration.noise.spectrum import RING_OF, RINGS, at_half_size, neighbour_misses
 from smpca_cli.restoration.planes import halved
 
@@ -22,7 +21,7 @@ SIZES, SMALLEST = 3, 20  # a picture is halved up to twice, while it stays this 
 BANDS = 5 + SIZES - 1  # the five rings from the finest, then the lowest ring of each smaller size
 BRIGHTNESS, COLOUR = range(2)  # the two kinds of channel
 TRIAL_THRESHOLD, TRIAL_BLOCKS = 7.5, 1200  # the quick filter's threshold, and the blocks that it is tried on
-MOST_SHARE = 1.5  # quiet places understate noise that a camera or JPEG has smoothed there
+MOST_EXCESS = 0.7  # quiet places understate noise that a camera or JPEG has smoothed there
 LEVEL_RISE = 1.3  # believed noise that rises by less from the finest band to the others is white
 
 
@@ -63,21 +62,24 @@ def _ring_cues(blocks: Blocks) -> dict[str, Array]:
         "peakedness": np.log(by_kind((RINGS.T @ np.square(calm).mT / np.square(calm_rings)).mean(axis=-1)) + 0.5),
         "trial removes": np.log(removed.mean(axis=-1) + 0.1),
         "residue shows edges": correlation(removed, left),
+        "direction": np.log(np.log(levels) - by_kind(np.log(floor) @ RINGS) + 0.03),
+        "floor over quietest": np.arcsinh(np.log(levels / local[..., len(some) // 16])),
+        "colour follows brightness": correlation(*by_kind(np.log(calm_rings)))[None].repeat(2, axis=0)
+        * (len(floor) > 1),
     }
 
 
-def _absence(plane: Array, unmeasured: Array | None, floor: Array) -> float:
-    """Noise is in every cell. Print and drawings are as even from block to block, but blank between strokes."""
+def _cell_cues(plane: Array, unmeasured: Array | None, floor: Array) -> dict[str, float]:
+    """Print and drawings are as even as noise from block to block, but blank between their strokes."""
     rows = np.arange(1, len(plane) - 1, plane.size // 8000 + 1)
     misses = np.square(
         plane[rows, 1:-1] - (plane[rows - 1, 1:-1] + plane[rows + 1, 1:-1] + plane[rows, 2:] + plane[rows, :-2]) / 4
     )
     if unmeasured is not None and not unmeasured[rows, 1:-1].all():
         misses = misses[~unmeasured[rows, 1:-1]]
-    # A third of a Gaussian's squares lie under 0.186 of its variance.
-    return float(
-        np.arcsinh(np.log((neighbour_misses(floor) + ROUNDING) / (quantiles(misses, 1 / 3)[0] / 0.186 + ROUNDING)))
-    )
+    # A third of a Gaussian's squares lie under 0.186 of its variance, and nine tenths under 2.71.
+    quiet, loud = np.log(np.divide(quantiles(misses, 1 / 3, 0.9), (0.186, 2.71)) + ROUNDING)
+    return {"absence": min(np.log(neighbour_misses(floor) + ROUNDING) - quiet, 7), "tails": np.arcsinh(loud - quiet)}
 
 
 def _blockiness(blocks: Blocks) -> float:
@@ -105,8 +107,8 @@ def _in_bands(by_size: list[Array]) -> Array:
     return np.concatenate([by_size[0][:, ::-1], *lowest], axis=1)
 
 
-def floors_of(planes: Array, unmeasured: Array | None, gain: Gain, sizes: int) -> Floors:
-    """Of evened (channel, height, width) planes in opponent colours, at so many `sizes`."""
+def floors_of(planes: Array, unmeasured: Array | None, gain: Gain, sizes: int, known: Cues) -> Floors:
+    """Of evened (channel, height, width) planes in opponent colours, at so many `sizes`. Some cues are `known`."""
     blocks = _sized_blocks(planes, unmeasured, gain, sizes)
     spectra = np.array([each.floor for each in blocks])
     # No noise rises again towards the finest frequencies. A colour mosaic or a halftone does, and is the picture's.
@@ -117,7 +119,7 @@ def floors_of(planes: Array, unmeasured: Array | None, gain: Gain, sizes: int) -
     blocks[0].floor[...] = spectra[0]
     levels = _in_bands([by_kind(spectrum @ RINGS) * 4**size for size, spectrum in enumerate(spectra)])
     by_size, logs = [_ring_cues(each) for each in blocks], np.log(levels + ROUNDING / 4)
-    cues = {name: _in_bands([each[name] for each in by_size]) for name in by_size[0]}
+    cues: dict[str, Any] = {name: _in_bands([each[name] for each in by_size]) for name in by_size[0]}
     slopes = np.diff(logs, axis=1)
     cues |= {
         "level": logs,
@@ -125,13 +127,14 @@ def floors_of(planes: Array, unmeasured: Array | None, gain: Gain, sizes: int) -
         "colour over brightness": np.arcsinh(logs[COLOUR] - logs[BRIGHTNESS]),
         "is colour": np.arange(2.0)[:, None],
         "band": np.arange(float(BANDS)),
-        "picture is gray": np.array(float(len(planes) == 1)),
+        "picture is gray": float(len(planes) == 1),
         "unevenness of the middle bands": cues["unevenness"][:, 2:4].mean(axis=1, keepdims=True),
         "tilt": np.arcsinh(logs[:, 3:4] - logs[:, 1:2]),
         "blocks": np.log(min(blocks[0].usable.sum(), 4000)),
-        "absence": np.array(_absence(planes[0], unmeasured, spectra[0, 0])),
-        "blockiness": np.array(_blockiness(blocks[0])),
+        "blockiness": _blockiness(blocks[0]),
+        "1": 1.0,
     }
+    cues |= _cell_cues(planes[0], unmeasured, spectra[0, 0]) | dict(known)
     mean_gain = float(gain.at(blocks[0].means[0][blocks[0].usable]).mean()) if gain.spread > 1 else 1.0
     return Floors(spectra, levels, {name: np.broadcast_to(cue, levels.shape) for name, cue in cues.items()}, mean_gain)
 
@@ -139,8 +142,8 @@ def floors_of(planes: Array, unmeasured: Array | None, gain: Gain, sizes: int) -
 def believed_levels(levels: Any, is_colour: Any, share: Callable[[int, int, dict[str, Any]], Any], xp: Any) -> Any:
     """The (kind, band) noise under the floors' `levels`, as nested lists.
 
-    `share` takes a kind, a band, and the cues that depend on the earlier answers. `xp` holds the array functions:
-    the script that fits the doubt runs this on arrays of many pictures, with gradients.
+    `share` takes a kind, a band, and the cues that depend on earlier answers. It gives the share of the rise that is
+    noise, and that of MOST_EXCESS. `xp` is NumPy, or PyTorch when the doubt is fitted on many pictures at once.
     """
     believed = [[0.0] * BANDS, [0.0] * BANDS]
     for kind in (COLOUR, BRIGHTNESS):
@@ -150,7 +153,8 @@ def believed_levels(levels: Any, is_colour: Any, share: Callable[[int, int, dict
             # Noise that shows in colour is in brightness too, as far as that has room for it.
             base = xp.minimum(xp.maximum(base, is_colour * believed[COLOUR][band]), floor)
             cues = {"rise": xp.arcsinh(xp.log((floor + ROUNDING / 4) / (base + ROUNDING / 4))), "trust so far": trust}
-            believed[kind][band] = base = base + MOST_SHARE * share(kind, band, cues) * (floor - base)
+            of_rise, excess = share(kind, band, cues)
+            believed[kind][band] = base = base + of_rise * (1 + MOST_EXCESS * excess) * (floor - base)
             trust = base / (floor + TINY)
     return believed
 
@@ -178,11 +182,11 @@ def spectra_of(floors: Floors, believed: Array) -> Array:
 def believed_spectra(floors: Floors) -> tuple[Array, Array]:
     """Two (size, channel, 64) noises: all that may be noise, and what is believed."""
     asked, zero = question("spectrum"), np.zeros_like(floors.levels)
-    fixed = np.stack([*(floors.cues.get(name, zero) for name in asked.cues), 1 + zero], axis=-1) @ asked.mixing
+    fixed = np.stack([floors.cues.get(name, zero) for name in asked.cues], axis=-1) @ asked.mixing
+    rows = dict(zip(asked.cues, asked.mixing, strict=True))
 
-    def share(kind: int, band: int, cues: dict[str, float]) -> float:
-        mixtures = fixed[kind, band] + sum(cue * asked.mixing[asked.cues.index(name)] for name, cue in cues.items())
-        return 0.5 + 0.5 * tanh((np.tanh(mixtures) @ asked.answers[:-1, 0] + asked.answers[-1, 0]) / 2)
+    def share(kind: int, band: int, cues: Cues) -> list[float]:
+        return asked.from_sums(fixed[kind, band] + sum(cue * rows.get(name, 0) for name, cue in cues.items())).tolist()
 
     believed = np.array(believed_levels(floors.levels.tolist(), floors.spectra.shape[1] > 1, share, np))
     # Where the middle band was doubted, it may all be noise. What climbs on below that is the picture.

@@ -165,13 +165,31 @@ def wary_start(planes: Array, repeats: Array, bounds: tuple[float, float]) -> tu
     return weights / np.square(1 + squares * np.float32(1 / 8 / variance)), variance
 
 
+def _touching(marks: Array) -> float:
+    """The share of a marked cell's neighbours that are marked too, less the share of all cells that are."""
+    pairs = np.vdot(marks[:, 1:], marks[:, :-1]) + np.vdot(marks[..., 1:], marks[..., :-1])
+    pairs += np.vdot(marks[:, 1:, 1:], marks[:, :-1, :-1]) + np.vdot(marks[:, 1:, :-1], marks[:, :-1, 1:])
+    total = float(marks.sum()) + 1e-3
+    return float(pairs) / 4 / total - total / marks.size
+
+
+def _bound_cues(planes: Array, repeats: Array, law: Law) -> Cues:
+    """Stuck cells are scattered, and few others come near their value. Clipped ones gather, and have no such gap."""
+    inward = np.minimum(planes - np.float32(law.low), np.float32(law.high) - planes)
+    on = ((inward <= 0) & (repeats == 0)).astype(np.float32)
+    count, near = float(on.sum()), np.count_nonzero((inward > 0) & (inward < 0.03 * (law.high - law.low)))
+    return {
+        "share at bounds": log(count / on.size + 1e-4),
+        "gap at bounds": float(np.arcsinh(log((count + 2) / (near + 10)))),
+        "touching at bounds": float(np.arcsinh(30 * _touching(on))),
+    }
+
+
 def _cues(planes: Array, repeats: Array, found: Weighing, trusting: Weighing) -> Cues:
     law, counted = found.law, repeats >= 0
     lost, residuals = (1 - found.weights) * counted, planes - found.guess
     lost *= lost > 0
     total, share = float(lost.sum()) + 1e-3, float(lost.sum() + 1e-3) / max(np.count_nonzero(counted), 1)
-    touching = np.vdot(lost[:, 1:], lost[:, :-1]) + np.vdot(lost[..., 1:], lost[..., :-1])
-    touching += np.vdot(lost[:, 1:, 1:], lost[:, :-1, :-1]) + np.vdot(lost[:, 1:, :-1], lost[:, :-1, 1:])
     size = float(np.vdot(lost * residuals, residuals)) / total + LEVEL**2
     step = planes.size // FITTED_CELLS | 1
     some = counted.ravel()[::step] | ~counted.ravel()[::step].any()
@@ -183,8 +201,9 @@ def _cues(planes: Array, repeats: Array, found: Weighing, trusting: Weighing) ->
         "gain in likelihood": float(np.arcsinh((found.likelihood - trusting.likelihood) / 0.03)),
         "share": log(share + 1e-5),
         "stuck share": log(law.stuck_share / law.share + 0.03),
-        "size": log(size),
-        "touching": float(touching) / 4 / total - share,
+        "size": log(size / (law.high - law.low) ** 2),
+        "size over misses": log(size / busy),
+        "touching": float(np.arcsinh(30 * _touching(lost))),
         "in quiet places": in_quiet,
         "upward": float(np.vdot(lost, np.sign(residuals))) / total,
         "quiet misses": log(quiet),
@@ -194,6 +213,8 @@ def _cues(planes: Array, repeats: Array, found: Weighing, trusting: Weighing) ->
         "stray share": log(law.anywhere_share + law.wide_share + 1e-3),
         "repeats": law.repeat_share,
         "at the lower bound": float(np.mean(planes.ravel()[::step] <= law.low)),
+        "picture is gray": float(len(planes) == 1),
+        **_bound_cues(planes, repeats, law),
     }
 
 

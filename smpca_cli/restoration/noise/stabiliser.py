@@ -109,6 +109,13 @@ class Stabiliser:
     def is_identity(self) -> bool:
         return self.curve is None and self.field is None and self.channels is None
 
+    @property
+    def cues(self) -> dict[str, float]:
+        """How much was evened. That evens texture too, which then looks more like noise."""
+        by_light = float(np.log(self.curve.factors[(GRID > 0.03) & (GRID <= 1)]).std()) if self.curve else 0.0
+        by_place = 2 * float(np.log(self.field.deviations).std()) if self.field else 0.0
+        return {"evened by light": by_light, "evened by place": by_place}
+
     def forward(self, planes: Array) -> Array:
         if self.curve:
             _mapped(planes, self.curve.values, self.curve.evened)

@@ -91,3 +91,14 @@ def painted_pixels(planes: Array, hidden: Array | None) -> Array | None:
             area = _grown(area) & same
         mask = area if mask is None else mask | area
     return mask
+
+
+def paint_cues(plane: Array, painted: Array | None, unmeasured: Array | None) -> dict[str, float]:
+    """Noise is in every cell, where print and drawings repeat theirs, and lie close to flat paint."""
+    rows = np.s_[:: plane.size // (4 * SAMPLED_CELLS) + 1]
+    cells = plane[rows]
+    counted = np.ones(cells[:, 1:].shape, bool) if unmeasured is None else ~unmeasured[rows, 1:]
+    count = np.count_nonzero(counted) + 1
+    repeats = np.count_nonzero(counted & (cells[:, 1:] == cells[:, :-1])) / count
+    rim = 0 if painted is None else np.count_nonzero(counted & painted[rows, :-1]) / count
+    return {"repeats": float(np.log(repeats + 0.03)), "beside paint": float(np.log(rim + 0.01))}

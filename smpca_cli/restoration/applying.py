@@ -47,7 +47,7 @@ def even_out(
     if plan.stripes:
         remove_stripes(work.planes, work.unmeasured)
     work.light = work.means()
-    plan.stabiliser.forward(work.planes)
+    plan.stabiliser.forward(work.planes, runner=runner)
 
 
 def _clipped_shares(sample: Work, deviation: float) -> tuple[float, float]:
@@ -86,10 +86,10 @@ def filter_planes(planes: Array, noise: Noise, learned: Filter | None, *, quick:
         planes += WHOLE_SHARE * (whole - planes)
 
 
-def finish(plan: Plan, work: Work) -> None:
+def finish(plan: Plan, work: Work, *, runner: Runner = INLINE) -> None:
     """Bring the work's filtered planes back to their own scale, with the light that they had."""
     assert work.light is not None
-    planes, curve, (low, high) = plan.stabiliser.inverse(work.planes), plan.stabiliser.curve, work.bounds
+    planes, curve, (low, high) = plan.stabiliser.inverse(work.planes, runner=runner), plan.stabiliser.curve, work.bounds
     if curve:
         np.maximum(planes, low, out=planes)
     keep_light(planes, work.light - work.means(), floor=low if curve else None)

@@ -11,7 +11,6 @@ from smpca_cli.restoration.noise.spectrum import RINGS
 from smpca_cli.restoration.plan import Plan
 
 RING_CYCLES = (0.07, 0.15, 0.25, 0.38, 0.52)  # the frequency of each ring, in cycles a pixel
-SLIGHT_TAILS = 2.3  # outliers of less than so many deviations are not reported as such
 
 
 def _by_frequency(noise: Noise, scale: float) -> tuple[tuple[float, ...], ...]:
@@ -36,13 +35,13 @@ def estimate_of(
     scale *= outliers.information if outliers and outliers.among_noise else 1
     used, variances = plan.measured if all_measured else plan.believed, plan.measured.variances
     variance = scale * used.variance * (all_measured or used.variance > FAINTEST)
-    share = 0.0 if outliers is None or outliers.law.variance < SLIGHT_TAILS**2 * variance else outliers.share
+    share = outliers.share if outliers else 0.0
     factors = np.multiply.outer(by_light, quantiles(by_place, 0.05, 0.95)) / by_light.mean() / by_place.mean()
     sigmas = unit * np.sqrt(scale * plan.measured.variance * by_light / by_light.mean())
     return NoiseEstimate(
         sigma=unit * sqrt(variance),
         outlier_share=share,
-        outlier_scale=sqrt(outliers.law.variance / max(variance, FAINTEST)) if outliers and share else 1.0,
+        outlier_scale=sqrt(outliers.law.variance / max(variance, FAINTEST)) if outliers else 1.0,
         correlation_length=correlation_length(used if used.variance > FAINTEST else plan.measured),
         colour_share=float(variances[1:].sum() / (variances.sum() + 1e-30)),
         growth=sqrt(by_light[-2:].mean() / by_light[:2].mean()),
@@ -53,7 +52,7 @@ def estimate_of(
         sigma_low=unit * sqrt(variance * factors.min()),
         sigma_high=unit * sqrt(variance * factors.max()),
         variation=sqrt(factors[0, 1] / factors[0, 0]),
-        stuck_share=outliers.law.stuck_share if outliers and share else 0.0,
+        stuck_share=outliers.law.stuck_share if outliers else 0.0,
         changed=changed,
         by_frequency=_by_frequency(plan.measured, scale * unit**2),
         by_brightness=tuple(zip((plan.range.offset + unit * levels).tolist(), sigmas.tolist(), strict=True)),

@@ -17,12 +17,12 @@ from smpca_cli.restoration.filters.patches import PatchFilter
 from smpca_cli.restoration.filters.whole import WholeFilter, fit_whole
 from smpca_cli.restoration.noise.description import white_noise
 from smpca_cli.restoration.noise.level import Level, level_of
-from smpca_cli.restoration.noise.stabiliser import Stabiliser
 from smpca_cli.restoration.noise.values import Range
 from smpca_cli.restoration.outlier_removal import FEW, remove_outliers
 from smpca_cli.restoration.plan import Plan, even_variance, surveyed, take_outliers
 from smpca_cli.restoration.planes import Tile, tiles
 from smpca_cli.restoration.restorer import Restorer
+from smpca_cli.restoration.stabiliser import Stabiliser
 from smpca_cli.restoration.work import Work, start_work
 
 TRAINING_CELLS = 5_000_000  # 100 colour faces of 128 x 128

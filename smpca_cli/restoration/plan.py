@@ -14,12 +14,12 @@ from smpca_cli.restoration.noise.description import FAINTEST, Noise, white_noise
 from smpca_cli.restoration.noise.doubt import question
 from smpca_cli.restoration.noise.floors import Floors, believed_spectra, floors_of, sizes_for
 from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats_of
-from smpca_cli.restoration.noise.stabiliser import Stabiliser, stabiliser_of
 from smpca_cli.restoration.noise.stripes import remove_stripes
 from smpca_cli.restoration.noise.values import Range, paint_cues
 from smpca_cli.restoration.noise.variance import fit_variance
 from smpca_cli.restoration.outlier_removal import believed, first_removal, remove_outliers
 from smpca_cli.restoration.planes import halved, survey, surveyed_lines, to_opponents
+from smpca_cli.restoration.stabiliser import Stabiliser, stabiliser_of
 from smpca_cli.restoration.work import Work, start_work
 
 FEWEST_PIXELS = 128  # a smaller picture shows nothing of its noise

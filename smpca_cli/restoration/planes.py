@@ -14,6 +14,7 @@ from smpca_cli.restoration.noise.description import OPPONENTS
 
 TILE, TILE_MARGIN = 384, 16
 SURVEY_BAND, SURVEY_BANDS = 192, 4
+STRIP_PIXELS = 2**16
 Tile = tuple[slice, slice]
 
 
@@ -47,6 +48,14 @@ def survey(cells: Array, band: int | None = None) -> Array:
     """A copy of a small picture; of a large one, evenly spread squares side by side."""
     rows, columns = (surveyed_lines(size, band) for size in cells.shape[-2:])
     return cells.take(rows, axis=-2).take(columns, axis=-1)
+
+
+def in_strips(planes: Array, change: Callable[[Array, slice], None], runner: Runner) -> Array:
+    """Let `change` work in place on runs of rows, which it is told. They stay in the cache, and threads share them."""
+    rows = max(STRIP_PIXELS // planes.shape[2], 1)
+    strips = [slice(start, start + rows) for start in range(0, planes.shape[1], rows)]
+    list(runner.map(lambda strip: change(planes[:, strip], strip), strips))
+    return planes
 
 
 def _cuts(size: int) -> list[slice]:

@@ -75,4 +75,4 @@ class Restorer:
         if noise.variance > (FAINTEST if strength is None else 0):
             filter_ = None if whole and not plan.stabiliser.is_identity else filter_
             filter_planes(work.planes, noise, filter_, quick=self.quick, runner=runner)
-        finish(plan, work)
+        finish(plan, work, runner=runner)

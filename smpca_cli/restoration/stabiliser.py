@@ -1,32 +1,28 @@
 """A change of scale under which a picture's noise is even, and the way back without bias."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from smpca_cli.algebra.tensors import Array
+from smpca_cli.algebra.runners import INLINE, Runner
+from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.restoration.noise.description import Gain
 from smpca_cli.restoration.noise.variance import Trend, log_curve
+from smpca_cli.restoration.planes import in_strips
 
 # Brightnesses at which the curve is tabulated: close together near 0, where it bends, and far beyond the picture's.
 GRID = np.concatenate([[-1e4, -1, -0.1, -0.01, 0], np.geomspace(3e-4, 1e4, 123)])
 EVEN = 0.12  # a log variance that varies by less is not worth evening: it is 6% of the deviation
-STRIP_CELLS = 250_000
 
 
-def _strips(planes: Array) -> Iterator[slice]:
-    """Runs of rows, so that a large picture needs no second copy."""
-    rows = max(STRIP_CELLS // planes.shape[2], 1)
-    return (slice(start, start + rows) for start in range(0, planes.shape[1], rows))
-
-
-def _mapped(planes: Array, knots: Array, values: Array) -> None:
-    """In place, as np.interp would, and several times as fast."""
+def _mapped(strip: Array, knots: Array, values: Array) -> None:
+    """In place, as np.interp would, and several times as fast. Each plane of the strip is contiguous."""
     from smpca_cli.restoration.kernels.planes import interpolate
 
-    interpolate(planes.reshape(-1), knots.astype(np.float32), values.astype(np.float32))
+    for plane in strip:
+        interpolate(plane.reshape(-1), knots.astype(np.float32), values.astype(np.float32))
 
 
 def _between(places: Array, size: int) -> Array:
@@ -88,13 +84,21 @@ class Field:
     anchor: Array  # (channel, row, column): a smooth picture about which values are scaled
     places: tuple[Array, Array]  # the pixels of those rows and columns
 
-    def scale(self, planes: Array, *, power: int) -> None:
-        """In place: each cell's distance from the anchor, times the deviation to a `power`."""
-        down, across = (_between(places, size) for places, size in zip(self.places, planes.shape[1:], strict=True))
-        deviations, anchor = (grid.astype(np.float32) @ across.T for grid in (self.deviations, self.anchor))
-        for rows in _strips(planes):
+    def scaler(self, size: Shape, *, power: int) -> Callable[[Array, slice], None]:
+        """For planes of this (height, width): a function that scales a strip, given its rows, in place.
+
+        Each cell's distance from the anchor is multiplied by the deviation to a `power`.
+        """
+        down, across = (_between(places, side) for places, side in zip(self.places, size, strict=True))
+        factors, anchor = (grid.astype(np.float32) @ across.T for grid in (self.deviations, self.anchor))
+
+        def scale(strip: Array, rows: slice) -> None:
             level = down[rows] @ anchor
-            planes[:, rows] = level + (planes[:, rows] - level) * (down[rows] @ deviations) ** power
+            strip -= level
+            strip *= (down[rows] @ factors) ** power
+            strip += level
+
+        return scale
 
 
 @dataclass(frozen=True)
@@ -116,24 +120,33 @@ class Stabiliser:
         by_place = 2 * float(np.log(self.field.deviations).std()) if self.field else 0.0
         return {"evened by light": by_light, "evened by place": by_place}
 
-    def forward(self, planes: Array) -> Array:
-        if self.curve:
-            _mapped(planes, self.curve.values, self.curve.evened)
-        if self.field:
-            self.field.scale(planes, power=-1)
-        if self.channels is not None:
-            planes /= self.channels[:, None, None]
-        return planes
+    def forward(self, planes: Array, *, runner: Runner = INLINE) -> Array:
+        """Even the noise."""
+        scale = self.field and self.field.scaler(planes.shape[1:], power=-1)
 
-    def inverse(self, planes: Array) -> Array:
+        def even(strip: Array, rows: slice) -> None:
+            if self.curve:
+                _mapped(strip, self.curve.values, self.curve.evened)
+            if scale:
+                scale(strip, rows)
+            if self.channels is not None:
+                strip /= self.channels[:, None, None]
+
+        return in_strips(planes, even, runner)
+
+    def inverse(self, planes: Array, *, runner: Runner = INLINE) -> Array:
         """For filtered planes: the true mean that each value stands for."""
-        if self.channels is not None:
-            planes *= self.channels[:, None, None]
-        if self.field:
-            self.field.scale(planes, power=1)
-        if self.curve:
-            _mapped(planes, self.curve.moments[0], self.curve.values)
-        return planes
+        scale = self.field and self.field.scaler(planes.shape[1:], power=1)
+
+        def uneven(strip: Array, rows: slice) -> None:
+            if self.channels is not None:
+                strip *= self.channels[:, None, None]
+            if scale:
+                scale(strip, rows)
+            if self.curve:
+                _mapped(strip, self.curve.moments[0], self.curve.values)
+
+        return in_strips(planes, uneven, runner)
 
     def gain(self, channels: int) -> Gain:
         """What is left uneven: under about one photon, no scale can even the noise."""

@@ -7,6 +7,7 @@ together explain it in place. Broad shapes do not count, since all faces share t
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import dropwhile
 from math import prod, sqrt
 
 import numpy as np
@@ -21,6 +22,7 @@ SKETCH_SIDES = (16, 192)  # of the copies: on smaller ones, all faces are alike
 NOISE_IN_DETAIL = 41 / 64  # the share of white noise that a plane less its blurred self keeps
 # Detail is compared at the finest size where it has so many times the energy of the noise: in a pair, and in many.
 CLEAR, VERY_CLEAR = 0.7, 3.0
+CELLS_A_MATCH = 60  # clear cells, or as many faint ones as are worth those
 STRONGEST = 2.5  # deviations of detail count at most, so that a frame or a caption in common does not rule
 SAME_PLACE = 0.85  # a correlation in place that leaves no need to seek motion
 EXPLAINED, INTRUDER = 0.68, 0.25  # shares of a plane's detail: typical of one scene in many lights, and of another
@@ -114,16 +116,20 @@ def _correlation(pairs: Sequence[tuple[_Size, _Size]]) -> float:
     return max(in_place, corrected(own, others, float(best_shifts(own, others)[1].mean())))
 
 
+def _is_telling(a: _Size, b: _Size) -> bool:
+    """The fainter the detail, the more cells it takes for a match not to be chance."""
+    both = a.clearness * b.clearness
+    return both >= CLEAR**2 and CELLS_A_MATCH * (1 + a.clearness) * (1 + b.clearness) <= both * a.detail.size
+
+
 def likeness(one: Sketch, other: Sketch) -> float:
     """The correlation of two scenes' detail, once aligned and as if without noise. NaN if noise hides the detail."""
-    pairs = list(zip(one, other, strict=True))
-    while pairs and pairs[0][0].clearness * pairs[0][1].clearness < CLEAR**2:
-        del pairs[0]
+    pairs = list(dropwhile(lambda pair: not _is_telling(*pair), zip(one, other, strict=True)))
     if not pairs:
         return np.nan
     found = _correlation(pairs)
     # Fine detail is lost in a turn, or to motion by a fraction of a pixel.
-    if len(pairs) > 1 and UNDECIDED < found < SAME_PLACE:
+    if len(pairs) > 1 and _is_telling(*pairs[1]) and UNDECIDED < found < SAME_PLACE:
         return max(found, _correlation(pairs[1:]) - COARSER)
     return found
 

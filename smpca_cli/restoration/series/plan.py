@@ -11,7 +11,6 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.applying import even_out
 from smpca_cli.restoration.noise.description import FAINTEST, Noise
 from smpca_cli.restoration.noise.spectrum import at_half_size
-from smpca_cli.restoration.noise.stabiliser import Curve, Stabiliser, stabiliser_of
 from smpca_cli.restoration.noise.variance import fit_variance
 from smpca_cli.restoration.plan import Plan, measure, plan_for, surveyed
 from smpca_cli.restoration.planes import to_opponents
@@ -23,6 +22,7 @@ from smpca_cli.restoration.series.evidence import (
     level_of_plane,
     unevenness,
 )
+from smpca_cli.restoration.stabiliser import Curve, Stabiliser, stabiliser_of
 from smpca_cli.restoration.work import Work, either, start_work
 
 PAIRS = 5  # of neighbours are compared

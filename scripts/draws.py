@@ -20,6 +20,8 @@ PHOTOGRAPHS |= {"cc15/clean": 1, "sidd/clean": 0.5, "video": 0.5, "volume": 0.3,
 BUNDLED = ["astronaut", "brick", "camera", "cell", "chelsea", "coffee", "coins", "grass", "gravel", "horse"]
 BUNDLED += ["hubble_deep_field", "immunohistochemistry", "moon", "page", "retina", "rocket", "text"]
 
+SIDES = {16: 2, 28: 3, 48: 9, 64: 6, 96: 12, 128: 24, 160: 16, 192: 15, 256: 9, 384: 3, 512: 1}
+
 
 @dataclass
 class Draw:
@@ -182,8 +184,9 @@ def shaded(rng, size, _):
     return "shading", 0.1 + 0.8 * np.dstack(fields) ** rng.choice([1, 3])
 
 
-def scene(rng, held_out):
-    side = int(rng.choice([16, 28, 48, 64, 96, 128, 160, 192, 256], p=np.array([2, 3, 8, 6, 12, 30, 20, 15, 4]) / 100))
+def scene(rng, held_out, *, often_large=False):
+    """Real pairs are large, so clean scenes must often be: size would give the answer away."""
+    side = pick(rng, SIDES | {384: 30, 512: 15} if often_large else SIDES)
     size = side, max(int(side * rng.uniform(0.75, 1)), 12)
     label, image = pick(rng, {photograph: 70, printed: 14, drawn: 8, patterned: 5, spotted: 8, shaded: 3})(
         rng, size, held_out
@@ -194,6 +197,10 @@ def scene(rng, held_out):
         label, image = (
             ("mosaic", image[rows, columns, rows % 2 + columns % 2, None]) if chance < 0.04 else ("stains", stains)
         )
+    if rng.random() < 0.07:  # underexposed: a few levels of 8 bits, and much of it black
+        black = np.quantile(image, rng.uniform(0, 0.7))
+        highlights = image.clip(0, 1) ** 8 * rng.choice([0, 0.5])
+        label, image = "dark", eight_bit(between(rng, 0.02, 0.3) * (image - black) + highlights) / 255
     return label, image.clip(0, 1)
 
 
@@ -241,7 +248,7 @@ def measured(rng, x):
         {
             "white": 1.2 if kind == "toned" else 11,
             "blurred": 3.5,
-            "smeared": 1,
+            "smeared": 2.2,
             "enlarged": 0.7,
             "camera": 2,
             "shared": 0.6,
@@ -296,10 +303,10 @@ def real_pair(rng, held_out):
 
 def draw(seed, held_out=False, many_outliers=True):
     rng = np.random.default_rng([seed, held_out])
-    kind = pick(rng, {"real": 11, "none": 24, "measured": 39, "compressed": 7, "outliers": 8 + 22 * many_outliers})
+    kind = pick(rng, {"real": 13, "none": 26, "measured": 39, "compressed": 7, "outliers": 8 + 22 * many_outliers})
     if kind == "real":
         return real_pair(rng, held_out)
-    label, clean = scene(rng, held_out)
+    label, clean = scene(rng, held_out, often_large=kind == "none")
     if kind == "none":
         clean = through_jpeg(clean, rng.uniform(60, 98)) if rng.random() < 0.12 else clean
         noisy = clean = eight_bit(clean) / 255 if rng.random() < 0.85 else clean

@@ -120,10 +120,14 @@ def variance_example(drawn, work, clean, _):
         -truth,
     ]
     parts = np.array([np.broadcast_to(part, truth.shape)[:, noise.usable].ravel() for part in parts])
+    if drawn.has_outliers is None:  # a camera leaves more noise on texture, where more filtering does no good
+        parts[3] -= parts[1] * np.cov(parts[1], parts[3])[0, 1] / (parts[1].var() + 1e-9)
     # The level matters most where noise is strong, and as far as the scene lets a filter remove it.
     own, detail = energy[:, noise.usable].ravel(), scene.rings[:, 2:].mean(axis=1)[:, noise.usable].ravel()
     removable = np.average((own - ROUNDING) / (own + detail), weights=own)
-    return trend.cues, np.cov(parts, bias=True, aweights=np.sqrt(own)) * max(removable**2, 0.03)
+    return trend.cues, np.cov(parts, bias=True, aweights=np.sqrt(own)) * max(
+        removable**2, 0.05 if drawn.noisy is drawn.clean else 0.4
+    )
 
 
 def ring_errors(difference):
@@ -200,7 +204,8 @@ def outlier_losses(torch, answer, cues, targets):
 
 def variance_losses(torch, answer, cues, targets):
     """A filter whose log variance is off by d loses about 3 d^2 decibels, and less and less beyond."""
-    shares = torch.nn.functional.pad(torch.sigmoid(answer(cues)), (0, 1), value=1.0)
+    # The level is read in quiet places, so a curve that is too flat leaves bright ones noisy: it counts as flatter.
+    shares = torch.nn.functional.pad(torch.sigmoid(answer(cues)) * torch.tensor([0.8, 1, 1]), (0, 1), value=1.0)
     misfit = torch.einsum("ni,nij,nj->n", shares, targets[0], shares).clamp(min=0)
     return 2 * torch.log(misfit + 0.3) - 2 * np.log(0.3), 0.003 * shares[:, :3].sum(1)
 

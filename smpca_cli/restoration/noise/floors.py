@@ -154,7 +154,8 @@ def believed_levels(levels: Any, is_colour: Any, share: Callable[[int, int, dict
             base = xp.minimum(xp.maximum(base, is_colour * believed[COLOUR][band]), floor)
             cues = {"rise": xp.arcsinh(xp.log((floor + ROUNDING / 4) / (base + ROUNDING / 4))), "trust so far": trust}
             of_rise, excess = share(kind, band, cues)
-            believed[kind][band] = base = base + of_rise * (1 + MOST_EXCESS * excess) * (floor - base)
+            most = 1 + MOST_EXCESS * excess if band else 1  # white noise is read from the finest band as it is
+            believed[kind][band] = base = base + of_rise * most * (floor - base)
             trust = base / (floor + TINY)
     return believed
 

@@ -189,6 +189,7 @@ def _cues(planes: Array, repeats: Array, found: Weighing, trusting: Weighing) ->
     law, counted = found.law, repeats >= 0
     lost, residuals = (1 - found.weights) * counted, planes - found.guess
     lost *= lost > 0
+    lost[:, [0, -1]] = lost[..., [0, -1]] = 0  # a guess from one side alone misses every slope
     total, share = float(lost.sum()) + 1e-3, float(lost.sum() + 1e-3) / max(np.count_nonzero(counted), 1)
     size = float(np.vdot(lost * residuals, residuals)) / total + LEVEL**2
     step = planes.size // FITTED_CELLS | 1
@@ -200,9 +201,10 @@ def _cues(planes: Array, repeats: Array, found: Weighing, trusting: Weighing) ->
     return {
         "gain in likelihood": float(np.arcsinh((found.likelihood - trusting.likelihood) / 0.03)),
         "share": log(share + 1e-5),
+        "count": log(min(total, 100) + 1),
         "stuck share": log(law.stuck_share / law.share + 0.03),
         "size": log(size / (law.high - law.low) ** 2),
-        "size over misses": log(size / busy),
+        "size over misses": min(log(size / busy), 7),
         "touching": float(np.arcsinh(30 * _touching(lost))),
         "in quiet places": in_quiet,
         "upward": float(np.vdot(lost, np.sign(residuals))) / total,

@@ -58,20 +58,3 @@ def at_half_size(spectrum: Array) -> Array:
     density = density[:16] + density[:15:-1]
     density = (density[:, :16] + density[:, :15:-1]).repeat(2, axis=0).repeat(2, axis=1) / 4
     return (_RESPONSE @ density @ _RESPONSE.T).ravel()
-
-
-def levelled(spectrum: Array, bends: tuple[float, float], ceiling: Array | None = None) -> Array:
-    """The spectrum with its two lowest rings cut to what noise could have.
-
-    Noise reaches only a few cells, so its spectrum levels off towards low frequencies, where that of
-    texture keeps climbing. Each step down may rise by at most its share, in `bends`, of the step before.
-    """
-    found = np.log(spectrum @ RINGS + 1e-20)
-    rings = found.copy()
-    if ceiling is not None:
-        rings[2:] = np.minimum(rings, np.log(ceiling @ RINGS + 1e-20))[2:]
-    rings[1] = min(rings[1], rings[2] + bends[0] * max(rings[2] - rings[3], 0.6 * (rings[3] - rings[4]), 0))
-    rings[0] = min(rings[0], rings[1] + bends[1] * max(rings[1] - rings[2], 0))
-    result = spectrum * np.exp(rings - found)[_RING - 1]
-    result[0] = (result[1] + result[8]) / 2 * np.exp(0.3 * max(rings[0] - rings[1], 0))
-    return result

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.noise.spectrum import RINGS, levelled
+from smpca_cli.restoration.noise.spectrum import RING_OF, RINGS
 from smpca_cli.restoration.series.alignment import best_shifts, matching_squares, shifted
 from smpca_cli.restoration.series.motion import motion_between, pyramid
 
@@ -25,7 +25,7 @@ DOUBTS = (
     (2.4, 3.2),  # its lowest frequencies over the next
 )
 WHITE = (2.2, 1.4)  # the most that the middle and the fine frequencies have over the finest, in white noise
-BENDS = (0.5, 0.55)  # as for one picture's brightness
+BENDS = (0.5, 0.55)  # each step to a lower ring may rise by at most this share of the step before
 QUIET, QUIET_DEVIATIONS = 0.35, 0.43  # the quantile of a plane's blocks that gives its level; how low that is in noise
 # A plane has the series' level until its fine energy is off by the first factor, and its own from the second on.
 SAME_LEVEL, OWN_LEVEL = 1.15, 1.4
@@ -74,6 +74,20 @@ def differences(own: Array, other: Array, hidden: Array | None) -> Differences:
     return Differences(apart, together, is_still)
 
 
+def _levelled(spectrum: Array) -> Array:
+    """A (64,) spectrum with its two lowest rings cut to what noise could have.
+
+    Noise reaches only a few cells, so its spectrum levels off towards low frequencies, where a scene's keeps climbing.
+    """
+    found = np.log(spectrum @ RINGS + 1e-20)
+    rings = found.copy()
+    rings[1] = min(rings[1], rings[2] + BENDS[0] * max(rings[2] - rings[3], 0.6 * (rings[3] - rings[4]), 0))
+    rings[0] = min(rings[0], rings[1] + BENDS[1] * max(rings[1] - rings[2], 0))
+    result = spectrum * np.exp(rings - found)[RING_OF]
+    result[0] = (result[1] + result[8]) / 2 * np.exp(0.3 * max(rings[0] - rings[1], 0))
+    return result
+
+
 def changing_noise(pairs: Sequence[Differences]) -> tuple[Array, float] | None:
     """The (channel, 64) spectrum of what changes from plane to plane, and from 0 to 1 how surely that is noise.
 
@@ -100,7 +114,7 @@ def changing_noise(pairs: Sequence[Differences]) -> tuple[Array, float] | None:
     is_white = (rings[:, 2] < WHITE[0] * rings[:, 4]) & (np.abs(np.log(rings[:, 3] / rings[:, 4])) < np.log(WHITE[1]))
     # A scene changes most at low frequencies, where noise levels off.
     spectra = [
-        np.full(64, min(levels[2:].mean(), levels[3:].mean())) if white else levelled(channel, BENDS)
+        np.full(64, min(levels[2:].mean(), levels[3:].mean())) if white else _levelled(channel)
         for channel, levels, white in zip(spectrum, rings, is_white, strict=True)
     ]
     if is_white.all() and np.max(spectra) < SAME_LEVEL**2 * np.min(spectra):

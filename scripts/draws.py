@@ -79,7 +79,7 @@ def resized(image, factor):
 
 
 def photograph(rng, size, held_out):
-    if rng.random() < 0.16:
+    if rng.random() < 0.2:
         folder, image = "bundled", read(str(rng.choice(BUNDLED)))
     else:
         folder = pick(rng, PHOTOGRAPHS)
@@ -99,11 +99,11 @@ def smooth_field(rng, size, width):
 
 def paper(rng, size):
     colour = (
-        rng.choice([255, 0, *rng.integers(170, 256, 3)]) * np.ones(3)
+        rng.choice([255, 255, 0, *rng.integers(170, 256, 3)]) * np.ones(3)
         if rng.random() < 0.6
         else rng.uniform(150, 255, 3)
     )
-    shade = 1 - 0.4 * smooth_field(rng, size, 150)[..., None] * (rng.random() < 0.25)
+    shade = 1 - 0.4 * smooth_field(rng, size, 150)[..., None] * (rng.random() < 0.35)
     return Image.fromarray((np.ones((*size, 3)) * colour * shade).astype("u1")), colour[0] < 100
 
 
@@ -113,10 +113,11 @@ def ink(rng, on_dark, coloured):
 
 
 def printed(rng, size, _):
-    (page, on_dark), height, coloured = paper(rng, size), int(between(rng, 7, 28)), rng.random() < 0.3
+    (page, on_dark), height, coloured = paper(rng, size), int(between(rng, 7, 24)), rng.random() < 0.4
     pen, colour, font = ImageDraw.Draw(page), ink(rng, on_dark, False), ImageFont.load_default(height)
     pen.fontmode = "1" if rng.random() < 0.35 else "L"
-    for top in range(0, size[0] - 6, height + int(rng.integers(1, 10))):
+    lines = list(range(0, size[0] - 6, height + int(rng.integers(1, 10))))
+    for top in lines + [top + height // 2 for top in lines] * (rng.random() < 0.2):  # some is crowded
         letters = "".join(rng.choice(list("abcdefghijklmnopqrstuvwxyzAEHT   0123456789.,:"), 2 * size[1] // height + 3))
         pen.text((int(rng.integers(5)), top), letters, ink(rng, on_dark, True) if coloured else colour, font)
     image = (
@@ -166,9 +167,12 @@ def patterned(rng, size, _):
         kinds = [along % period < 1, along % period < period / 2, 0.5 + np.sin(2 * np.pi * along / (period + 0.4)) / 2]
         layers.append(kinds[rng.choice([0, 0, 1, 2])])
     channels = rng.choice([1, 3])
-    ground = rng.uniform(0.2, 0.95, channels) - rng.choice([0, 0.2]) * smooth_field(rng, size, 80)[..., None]
+    ground = (
+        rng.uniform(0.2, 0.95, rng.choice([1, channels]))
+        - rng.choice([0, 0.2]) * smooth_field(rng, size, 80)[..., None]
+    )
     for layer in layers:
-        ground = ground + between(rng, 0.1, 1) * layer[..., None] * (rng.random(channels) - ground)
+        ground = ground + min(between(rng, 0.1, 2), 1) * layer[..., None] * (rng.random(channels) - ground)
     return "pattern", ground
 
 
@@ -188,7 +192,7 @@ def scene(rng, held_out, *, often_large=False):
     """Real pairs are large, so clean scenes must often be: size would give the answer away."""
     side = pick(rng, SIDES | {384: 30, 512: 15} if often_large else SIDES)
     size = side, max(int(side * rng.uniform(0.75, 1)), 12)
-    label, image = pick(rng, {photograph: 70, printed: 14, drawn: 8, patterned: 5, spotted: 8, shaded: 3})(
+    label, image = pick(rng, {photograph: 70, printed: 17, drawn: 8, patterned: 6, spotted: 8, shaded: 3})(
         rng, size, held_out
     )
     if image.shape[2] == 3 and (chance := rng.random()) < 0.07:
@@ -235,12 +239,14 @@ def level_map(rng, x):
 
 def measured(rng, x):
     """The scene under noise that has no outliers."""
-    kind = pick(rng, {"even": 42, "shot": 13, "pulses": 8, "speckle": 9, "toned": 10, "uneven": 13, "channels": 4})
+    kind = pick(rng, {"even": 42, "shot": 16, "pulses": 8, "speckle": 9, "toned": 10, "uneven": 13, "channels": 4})
     if kind in ("shot", "pulses"):
-        photons = between(rng, 0.5, 800)
+        photons = between(rng, 0.2, 800)
         counts = rng.poisson(x * photons)
         counts = rng.gamma((heights := between(rng, 1, 6)) * counts, 1 / heights) if kind == "pulses" else counts
-        return kind, (counts + rng.choice([0, rng.uniform(0, 1.5)]) * rng.standard_normal(x.shape)) / photons
+        return kind, (
+            counts + rng.choice([0, between(rng, 0.02, 0.3), rng.uniform(0, 1.5)]) * rng.standard_normal(x.shape)
+        ) / photons
     if kind == "speckle":
         return kind, x * rng.gamma(looks := between(rng, 1, 80), 1 / looks, x.shape)
     shape = pick(
@@ -307,6 +313,8 @@ def draw(seed, held_out=False, many_outliers=True):
     if kind == "real":
         return real_pair(rng, held_out)
     label, clean = scene(rng, held_out, often_large=kind == "none")
+    if rng.random() < 0.08:  # linear light, as instruments record it
+        clean = clean ** rng.uniform(2, 4)
     if kind == "none":
         clean = through_jpeg(clean, rng.uniform(60, 98)) if rng.random() < 0.12 else clean
         noisy = clean = eight_bit(clean) / 255 if rng.random() < 0.85 else clean

@@ -25,6 +25,7 @@ from smpca_cli.restoration.noise import doubt, floors, variance
 from smpca_cli.restoration.noise.blocks import blocks_of
 from smpca_cli.restoration.noise.description import ROUNDING, Gain
 from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats_of
+from smpca_cli.restoration.noise.values import paint_cues
 from smpca_cli.restoration.outlier_removal import believed, first_removal
 from smpca_cli.restoration.planes import halved, to_opponents
 from smpca_cli.restoration.work import start_work
@@ -38,9 +39,10 @@ ANSWERS = {
 # A fit starts with many mixtures of all cues, and is pruned to so many coefficients, besides each sum's constant.
 MIXTURES, COEFFICIENTS = (
     {"outliers": 14, "variance": 8, "spectrum": 26},
-    {"outliers": 150, "variance": 60, "spectrum": 320},
+    {"outliers": 150, "variance": 70, "spectrum": 320},
 )
-UNSEEN = 10**-4.9  # an error that no longer shows
+UNSEEN = 10**-5.2  # an error that no longer shows
+HARM = 0.7  # a decibel by which a picture ends under its input counts so much more
 TRIED_BAND = 64  # a large picture is tried on sixteen squares of this side
 TOLD = np.array([0, 1 / 128, 1 / 20, 1 / 5, 0.5, 1, 2])  # the shares of a floor that the filter is tried with
 
@@ -80,10 +82,10 @@ def outlier_example(drawn, work, clean, unit):
     planes, repeats = work.planes, repeats_of(work.planes, work.bounds, hidden=None, painted=work.painted)
     found, cues = fit_outliers(planes, repeats, work.bounds)
     if drawn.has_outliers is False:  # then any removal is a mistake, and loses light
-        harm = decibels(
-            unit * np.mean((first_removal(Outliers(found.law, False, False), planes, repeats, found) - clean) ** 2)
-        )
-        return cues, np.array([0, *[1.5 + max(harm - decibels(unit * np.mean((planes - clean) ** 2)), 0)] * 4])
+        result = first_removal(Outliers(found.law, False, False), planes, repeats, found)
+        harm = decibels(unit * np.mean((result - clean) ** 2)) - decibels(unit * np.mean((planes - clean) ** 2))
+        lost_light = abs(result.mean() - planes.mean()) / (clean.mean() - clean.min() + 1e-3)
+        return cues, np.array([0, *[1.5 + (1 + HARM) * max(harm, 0) + min(30 * lost_light, 8)] * 4])
     trials = [planes]
     for only_stuck in (False, True):
         own = believed(Outliers(found.law, only_stuck, False), planes, repeats, found)
@@ -95,7 +97,7 @@ def outlier_example(drawn, work, clean, unit):
         losses = decibels(unit * np.array(errors)) + np.array([0, 1.5, 0.2, 1.5, 0.3])
     else:
         # The trials lack the later rounds. Taming gains more from those under noise, and filling does without it.
-        is_noisy = np.median(np.abs(planes - clean)[found.weights > 0.5]) * unit**0.5 > 0.004
+        is_noisy = np.median(np.abs(planes - clean)[found.weights >= min(found.weights.max(), 0.5)]) * unit**0.5 > 0.004
         errors = [best_filtered_error(trial, clean) for trial in trials]
         losses = decibels(unit * np.array(errors)) + np.array([1, *[1.5 * is_noisy, 1.5 * (not is_noisy)] * 2])
     return cues, losses - losses.min()
@@ -115,7 +117,7 @@ def variance_example(drawn, work, clean, _):
     ]
     parts = [
         variance.log_curve(trend.curve, light.reshape(len(light), -1)).reshape(light.shape),
-        trend.field[np.ix_(*nearest)],
+        variance.MOST_FIELD * trend.field[np.ix_(*nearest)],
         trend.channels[:, None, None],
         -truth,
     ]
@@ -125,7 +127,8 @@ def variance_example(drawn, work, clean, _):
     # The level matters most where noise is strong, and as far as the scene lets a filter remove it.
     own, detail = energy[:, noise.usable].ravel(), scene.rings[:, 2:].mean(axis=1)[:, noise.usable].ravel()
     removable = np.average((own - ROUNDING) / (own + detail), weights=own)
-    return trend.cues, np.cov(parts, bias=True, aweights=np.sqrt(own)) * max(
+    cues = trend.cues | paint_cues(sample.planes[0], sample.painted, sample.unmeasured)
+    return cues, np.cov(parts, bias=True, aweights=own**0.25) * max(
         removable**2, 0.05 if drawn.noisy is drawn.clean else 0.4
     )
 
@@ -193,6 +196,13 @@ def examples(name, count, keep, jobs):
     return found
 
 
+def shares_of(torch, log_odds):
+    """As noise/doubt.py gives them, but with the slope that they had before the cut."""
+    uncut = 0.5 + (0.5 + doubt.SURE) * torch.tanh(log_odds / 2)
+    slope = torch.where((uncut < 0) | (uncut > 1), 0.3 * uncut, uncut)
+    return uncut.clamp(0, 1).detach() + (slope - slope.detach())
+
+
 def outlier_losses(torch, answer, cues, targets):
     exist, stuck, noisy = torch.sigmoid(answer(cues)).T
     chances = [1 - exist, *(exist * a * b for a in (1 - stuck, stuck) for b in (1 - noisy, noisy))]
@@ -205,7 +215,7 @@ def outlier_losses(torch, answer, cues, targets):
 def variance_losses(torch, answer, cues, targets):
     """A filter whose log variance is off by d loses about 3 d^2 decibels, and less and less beyond."""
     # The level is read in quiet places, so a curve that is too flat leaves bright ones noisy: it counts as flatter.
-    shares = torch.nn.functional.pad(torch.sigmoid(answer(cues)) * torch.tensor([0.8, 1, 1]), (0, 1), value=1.0)
+    shares = torch.nn.functional.pad(shares_of(torch, answer(cues)) * torch.tensor([0.8, 1, 1]), (0, 1), value=1.0)
     misfit = torch.einsum("ni,nij,nj->n", shares, targets[0], shares).clamp(min=0)
     return 2 * torch.log(misfit + 0.3) - 2 * np.log(0.3), 0.003 * shares[:, :3].sum(1)
 
@@ -216,14 +226,16 @@ def spectrum_losses(torch, answer, cues, targets):
     mixed = [kind.unbind(1) for kind in answer.mixed(cues).unbind(1)]
 
     def share(kind, band, later):
-        return torch.sigmoid(answer.of(mixed[kind][band] + answer.mixed(later, constant=False))).unbind(1)
+        return shares_of(torch, answer.of(mixed[kind][band] + answer.mixed(later, constant=False))).unbind(1)
 
     found = floors.believed_levels(levels.permute(1, 2, 0), is_colour, share, torch)
     believed_ = torch.stack([torch.stack(kind, 1) for kind in found], 1)
     told = torch.tensor(TOLD, dtype=torch.float32).sqrt()
-    place = (believed_ / levels + 1e-8).sqrt()[..., None]
+    place = ((believed_ / levels + 1e-4).sqrt() - 0.01)[..., None]
     error = errors[..., 0] + (((place - told[:-1]) / told.diff()).clamp(0, 1) * errors.diff()).sum(-1)
     losses = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors.amin(-1).sum((1, 2)) + UNSEEN))
+    harm = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors[..., 0].sum((1, 2)) + UNSEEN))
+    losses = losses + HARM * harm.clamp(min=0)
     # The small filter is only a stand-in for the real ones, which are made for the true level.
     weights = errors[..., 0].sqrt() + 1e-4 * (errors[..., -1] > 0)
     off = torch.log((believed_ + 2 * ROUNDING) / (truth + 2 * ROUNDING))

@@ -92,7 +92,7 @@ def finish(plan: Plan, work: Work, *, runner: Runner = INLINE) -> None:
     planes, curve, (low, high) = plan.stabiliser.inverse(work.planes, runner=runner), plan.stabiliser.curve, work.bounds
     if curve:
         np.maximum(planes, low, out=planes)
-    keep_light(planes, work.light - work.means(), floor=low if curve else None)
+    keep_light(planes, work.means(), work.light, floor=low if curve else None)
     for bound, inward, share in zip((low, high), (1, -1), work.at_bounds, strict=True):
         variance = plan.believed.variance * (curve.factor_at(bound) if curve else 1)
         if share > FEWEST_CLIPPED and variance > FAINTEST:

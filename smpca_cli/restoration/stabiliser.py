@@ -9,7 +9,7 @@ import numpy as np
 from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.restoration.noise.description import Gain
-from smpca_cli.restoration.noise.variance import Trend, log_curve
+from smpca_cli.restoration.noise.variance import MOST_FIELD, Trend, log_curve
 from smpca_cli.restoration.planes import in_strips
 
 # Brightnesses at which the curve is tabulated: close together near 0, where it bends, and far beyond the picture's.
@@ -166,14 +166,14 @@ def stabiliser_of(trend: Trend, shares: list[float], planes: Array, pixels: tupl
     curve = field = channels = None
     if shares[0] * trend.curve_range > EVEN:
         curve = Curve(trend.darkest + trend.span * GRID, np.exp(logs), trend.variance)
-    if shares[1] * trend.field.std() > EVEN:
+    if shares[1] * MOST_FIELD * trend.field.std() > EVEN:
         near = [
             np.exp(-np.square(np.subtract.outer(a, b) / (np.ptp(b) / 8 + 1))) + 1e-9
             for a, b in zip(trend.places, pixels, strict=True)
         ]
         down, across = (weights / weights.sum(axis=1, keepdims=True) for weights in near)
         anchor = down @ Stabiliser(curve).forward(planes.copy()) @ across.T
-        field = Field(np.exp(shares[1] * trend.field / 2), anchor, trend.places)
+        field = Field(np.exp(shares[1] * MOST_FIELD * trend.field / 2), anchor, trend.places)
     if shares[2] * trend.channels.std() > 2 * EVEN:
         channels = np.exp(shares[2] * trend.channels / 2).astype(np.float32)
     return Stabiliser(curve, field, channels)

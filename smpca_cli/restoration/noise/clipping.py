@@ -35,10 +35,10 @@ def unclip(planes: Array, bound: float, inward: int, *, share: float, deviation:
             )
 
 
-def keep_light(planes: Array, missing: Array, *, floor: float | None) -> None:
-    """Raise each plane's mean by what is `missing`, in place: evenly, or in proportion to the light over a `floor`."""
-    for plane, amount in zip(planes, missing.tolist(), strict=True):
-        if floor is not None and (light := float(plane.mean(dtype=np.float64)) - floor) > 0:
+def keep_light(planes: Array, means: Array, wanted: Array, *, floor: float | None) -> None:
+    """Bring each plane's mean to the `wanted` one, in place: evenly, or in proportion to the light over a `floor`."""
+    for plane, mean, amount in zip(planes, means.tolist(), (wanted - means).tolist(), strict=True):
+        if floor is not None and (light := mean - floor) > 0:
             plane *= np.float32(1 + amount / light)
             plane -= np.float32(floor * amount / light)
         else:

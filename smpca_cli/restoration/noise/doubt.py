@@ -15,6 +15,7 @@ import numpy as np
 from smpca_cli.algebra.tensors import Array
 
 Cues = Mapping[str, float]
+SURE = 0.02  # the logistic curve is stretched this far past 0 and 1 and cut there, so that an answer can be "none"
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Question:
     def from_sums(self, sums: Array) -> Array:
         """Each answer, from 0 to 1, given the cues times `mixing`."""
         log_odds = np.tanh(sums[: len(self.answers)]) @ self.answers + sums[len(self.answers) :]
-        return 0.5 + 0.5 * np.tanh(log_odds / 2)
+        return np.clip(0.5 + (0.5 + SURE) * np.tanh(log_odds / 2), 0, 1)
 
     def shares(self, cues: Cues) -> list[float]:
         """Each answer, from 0 to 1."""

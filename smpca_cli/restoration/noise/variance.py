@@ -21,6 +21,7 @@ CURVES = np.array([(*rise, fall) for fall in (0, 1, 2, 3.5) for rise in _RISES])
 BANDS, GRAIN = 16, 0.125  # blocks are counted in so many bands of brightness, and in such steps of log energy
 SCATTER = 0.33  # of a block's log energy about the noise's: that of about 20 squared Gaussians
 FIELD_REACH = 2  # blocks on each side, from which the field at a place is read
+MOST_FIELD = 1.5  # times the field that shows: texture fills in its quiet places
 MOST_BLOCKS = 48  # along a side, at which the field is read
 
 
@@ -159,6 +160,8 @@ def fit_variance(planes: Array, unmeasured: Array | None, pixels: tuple[Array, A
         "misfit": _cost(own - by_light - by_place, shares),
         "tilt": float((floors[:, 1] - floors[:, 4]).min()),
         "blocks": log(min(len(own), 2000)),
+        "level": float(floors[0, 2:].mean()),
+        "colour over brightness": float(floors[-1, 1:3].mean() - floors[0, 1:3].mean()),
     }
     rows, columns = (along[4 :: step * stride][:count] for along, count in zip(pixels, field.shape, strict=True))
     centre = float(log_curve(curve, light).mean())

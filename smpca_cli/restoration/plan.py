@@ -11,7 +11,7 @@ import numpy as np
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import quantiles
 from smpca_cli.restoration.noise.description import FAINTEST, Noise, white_noise
-from smpca_cli.restoration.noise.doubt import Cues, question
+from smpca_cli.restoration.noise.doubt import question
 from smpca_cli.restoration.noise.floors import Floors, believed_spectra, floors_of, sizes_for
 from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats_of
 from smpca_cli.restoration.noise.stripes import remove_stripes
@@ -78,17 +78,16 @@ def take_outliers(work: Work, sample: Work) -> Outliers | None:
     return outliers
 
 
-def even_variance(sample: Work, shape: tuple[int, ...], known: Cues) -> tuple[Stabiliser, bool]:
-    """Fit the variance of a survey of planes of this `shape`, and even it. Some cues are `known`.
-
-    Also says whether the picture's light is counted in photons.
-    """
+def even_variance(sample: Work, shape: tuple[int, ...]) -> tuple[Stabiliser, bool]:
+    """Fit the variance of a survey of planes of this `shape`, and even it. Also: is its light counted in photons?"""
     pixels = surveyed_lines(shape[1]), surveyed_lines(shape[2])
     is_strip = min(shape[1:]) < 8
     trend = fit_variance(
         sample.planes, sample.unmeasured, pixels if not is_strip else tuple(map(np.arange, sample.planes.shape[1:]))
     )
-    shares = question("variance").shares({**trend.cues, **known})
+    shares = question("variance").shares(
+        {**trend.cues, **paint_cues(sample.planes[0], sample.painted, sample.unmeasured)}
+    )
     stabiliser = stabiliser_of(trend, [shares[0], 0 if is_strip else shares[1], shares[2]], sample.planes, pixels)
     curve, painted = stabiliser.curve, sample.painted
     counts = bool(
@@ -112,7 +111,7 @@ def survey_noise(work: Work, *, stabilise: bool = True) -> tuple[Plan, Floors, W
     outliers = None if is_strip else take_outliers(work, sample)
     stripes = 0.0 if is_strip else remove_stripes(sample.planes, sample.unmeasured)
     brightness, cues = _brightness(sample), paint_cues(sample.planes[0], sample.painted, sample.unmeasured)
-    stabiliser, counts = even_variance(sample, work.planes.shape, cues) if stabilise else (Stabiliser(), False)
+    stabiliser, counts = even_variance(sample, work.planes.shape) if stabilise else (Stabiliser(), False)
     sample = replace(sample, painted=None) if counts else sample
     cues |= stabiliser.cues | {"tamed": float(bool(outliers and outliers.among_noise)), "counts": float(counts)}
     gain, nothing = stabiliser.gain(channels), white_noise(0, channels)

@@ -78,7 +78,7 @@ def best_filtered_error(planes, clean):
 def outlier_example(drawn, work, clean, unit):
     """The loss of no removal, then of each pair of answers: only stuck cells, and among noise."""
     if max(work.planes.shape[1:]) > 256:
-        work, clean = plan.surveyed(work, plan.OUTLIER_BAND), plan.survey(clean, plan.OUTLIER_BAND)
+        work, clean = plan.surveyed(work, band=plan.OUTLIER_BAND), plan.survey(clean, band=plan.OUTLIER_BAND)
     planes, repeats = work.planes, repeats_of(work.planes, work.bounds, hidden=None, painted=work.painted)
     found, cues = fit_outliers(planes, repeats, work.bounds)
     if drawn.has_outliers is False:  # then any removal is a mistake, and loses light
@@ -151,12 +151,12 @@ def spectrum_example(drawn, work, clean, unit):
     clean += (planes - clean).mean(axis=(1, 2), keepdims=True)
     unit *= np.clip((raw + 1e-5) / (np.mean(np.square(planes - clean)) + 1e-5), 0.3, 3)
     gain, sizes = stabiliser.gain(len(planes)), floors.sizes_for(*planes.shape[1:])
-    kept = 1 if sample.unmeasured is None else plan.survey(~sample.unmeasured, TRIED_BAND)
+    kept = 1 if sample.unmeasured is None else plan.survey(~sample.unmeasured, band=TRIED_BAND)
     errors, truth = np.zeros((2, floors.BANDS, len(TOLD))), np.zeros((2, floors.BANDS))
     for size in range(sizes):
         spectrum = found.spectra[size].copy()
         spectrum[:, 0] = spectrum[:, 1]
-        noisy, wanted = plan.survey(planes, TRIED_BAND), plan.survey(clean, TRIED_BAND)
+        noisy, wanted = plan.survey(planes, band=TRIED_BAND), plan.survey(clean, band=TRIED_BAND)
         canvas = Canvas(noisy, GroupNoise(spectrum, gain, 16))
         groups, bands = canvas.groups(1), np.s_[4 + size : 5 + size] if size else np.s_[:5]
         for number, share in enumerate(TOLD):

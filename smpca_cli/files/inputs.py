@@ -70,7 +70,7 @@ def _member_stream(path: str) -> Any:
 def streamed(path: str, *, unpack: bool = False) -> Iterator[IO[bytes]]:
     """To be read from the start. With `unpack`, through gzip, bzip2 or xz, if it is packed so."""
     with _plain(path) or _member_stream(path) as file:
-        packer = packer_of(file.peek(8)) if unpack else None  # type: ignore[attr-defined]
+        packer = packer_of(file.peek(8)) if unpack else None  # type: ignore[union-attr]
         yield import_module(packer).open(file) if packer else file
 
 

@@ -49,7 +49,9 @@ class Treatment:
     ) -> Produced:
         """`hidden` marks the transparent pixels. Only a restoration takes whole numbers, up to `peak`."""
         if self.restorer:
-            result, noise = self.restorer.restore(observed, runner, self.strength, hidden, peak)
+            result, noise = self.restorer.restore(
+                observed, runner=runner, strength=self.strength, hidden=hidden, peak=peak
+            )
         elif self.model:
             result, noise = self.model.projection(observed[None])[0].astype(observed.dtype, copy=False), None
         else:

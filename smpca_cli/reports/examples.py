@@ -84,11 +84,13 @@ def example_of(outcome: Outcome, index: int, runner: Runner = INLINE, curves: bo
         if not row.origin:
             continue
         featured, results = number == outcome.featured, Rereader(outcome, number, runner)
+        found: NoiseEstimate | None = None
         if (window := window_of(row, index)) and window.plan:
             result, found = results.in_series(index), estimate_of(window.plan.single)
         elif (written := results.written(index)) is not None:
             # A strength of 0 measures and filters nothing. It goes first, while memory is free.
-            found = row.restorer.restore(sample, runner, 0, hidden)[1] if curves and featured and row.restorer else None
+            if curves and featured and row.restorer:
+                found = row.restorer.restore(sample, runner=runner, strength=0, hidden=hidden)[1]
             result = written
         elif row.mender:
             result, found, _ = row.mender.mend(dataset.reader, dataset.items[index], sample, runner)

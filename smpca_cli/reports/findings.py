@@ -1,12 +1,11 @@
 """Naming the noise that was measured: "shot noise, 2 to 9 levels; 5% salt and pepper"."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from statistics import mode
 from typing import Any
 
 import numpy as np
 
-from smpca_cli.algebra.tensors import Array
 from smpca_cli.records.outcome import ESTIMATE, KINDS, NOISE, SCORES, Outcome, Record
 from smpca_cli.reports.filled_shares import percent
 from smpca_cli.reports.wording import amount, figure
@@ -16,7 +15,7 @@ UNEVEN = 1.5  # the deviation in one part over that in another
 FAINT = 0.3  # levels: what rounding to whole numbers leaves in any picture
 MOSTLY_STUCK = 0.75  # of the outliers
 LEVEL_RATIO = 2.5  # between the sigmas of neighbouring groups
-Estimates = Mapping[str, Any] | Array  # by the names in `outcome.ESTIMATE`: of one picture, or an array of many
+Estimates = Any  # by the names in `outcome.ESTIMATE`: a mapping for one picture, or a record array of many
 
 
 def shows(deviation: Any, peak: Any) -> Any:

@@ -43,7 +43,7 @@ def even_out(
         )
     # Taming has allowed for the bounds. Noise that is not white was shaped by a camera, along with its clipping.
     if plan.believed.is_white and not (plan.outliers and plan.outliers.among_noise):
-        work.at_bounds = _clipped_shares(surveyed(work, 64), sqrt(plan.believed.variance))
+        work.at_bounds = _clipped_shares(surveyed(work, band=64), sqrt(plan.believed.variance))
     if plan.stripes:
         remove_stripes(work.planes, work.unmeasured)
     work.light = work.means()

@@ -104,7 +104,7 @@ def _usual_range(samples: Sequence[tuple[Array, Array | None]]) -> Range:
     return Range(middle.offset, middle.unit)
 
 
-def fit_whole_restorer(pictures: Pictures, ranks: Shape | None = None) -> Restorer:
+def fit_whole_restorer(pictures: Pictures, *, ranks: Shape | None = None) -> Restorer:
     """Learn the whole-image restorer. `ranks`, one a mode of the samples, confine it."""
     runner, channels = pictures.runner, pictures.channels
     most = int(np.clip(pictures.training_cells // prod(pictures.shapes[0]), 4, WHOLE_IMAGES))
@@ -155,7 +155,7 @@ def _read_tiles(pictures: Pictures, chosen: tuple[int, list[Tile]]) -> list[tupl
     return [(work, level_of(work.planes, work.unmeasured)) for work in cut]
 
 
-def fit_patch_restorer(pictures: Pictures, to_keep: bool = True) -> tuple[Restorer, Subspace | None]:
+def fit_patch_restorer(pictures: Pictures, *, to_keep: bool = True) -> tuple[Restorer, Subspace | None]:
     """Learn the patch restorer; also the patches' SMPCA.
 
     The mixture only serves white noise, so a restorer that is not `to_keep` has neither unless some is seen.

@@ -45,9 +45,9 @@ class Plan:
         return self.believed.variance <= FAINTEST and not self.outliers and not self.stripes
 
 
-def surveyed(work: Work, band: int | None = None) -> Work:
+def surveyed(work: Work, *, band: int | None = None) -> Work:
     """A copy of a small picture's work; of a large one, evenly spread squares side by side."""
-    return work.part(lambda cells: survey(cells, band))
+    return work.part(lambda cells: survey(cells, band=band))
 
 
 def with_room(work: Work) -> Work:
@@ -63,7 +63,7 @@ def with_room(work: Work) -> Work:
 
 def take_outliers(work: Work, sample: Work) -> Outliers | None:
     """Fit their law, and if it is believed, take them out of the `sample`, a survey of the work."""
-    few = surveyed(sample, OUTLIER_BAND)
+    few = surveyed(sample, band=OUTLIER_BAND)
     repeats = repeats_of(few.planes, few.bounds, hidden=few.hidden, painted=few.painted)
     found, cues = fit_outliers(few.planes, repeats, few.bounds)
     exist, only_stuck, among_noise = (share > 0.5 for share in question("outliers").shares(cues))
@@ -82,9 +82,8 @@ def even_variance(sample: Work, shape: tuple[int, ...]) -> tuple[Stabiliser, boo
     """Fit the variance of a survey of planes of this `shape`, and even it. Also: is its light counted in photons?"""
     pixels = surveyed_lines(shape[1]), surveyed_lines(shape[2])
     is_strip = min(shape[1:]) < 8
-    trend = fit_variance(
-        sample.planes, sample.unmeasured, pixels if not is_strip else tuple(map(np.arange, sample.planes.shape[1:]))
-    )
+    own = np.arange(sample.planes.shape[1]), np.arange(sample.planes.shape[2])
+    trend = fit_variance(sample.planes, sample.unmeasured, own if is_strip else pixels)
     shares = question("variance").shares(
         {**trend.cues, **paint_cues(sample.planes[0], sample.painted, sample.unmeasured)}
     )

@@ -18,7 +18,7 @@ STRIP_PIXELS = 2**16
 Tile = tuple[slice, slice]
 
 
-def to_opponents(planes: Array, back: bool = False) -> Array:
+def to_opponents(planes: Array, *, back: bool = False) -> Array:
     """In place. Gray planes stay as they are."""
     from smpca_cli.restoration.kernels.planes import rotate_colours
 
@@ -35,7 +35,7 @@ def halved(planes: Array) -> Array:
     return half
 
 
-def surveyed_lines(size: int, band: int | None = None) -> Array:
+def surveyed_lines(size: int, *, band: int | None = None) -> Array:
     """Along an axis of this size, all pixels; or those of a few evenly spread bands, if they are fewer."""
     band = band or SURVEY_BAND
     if size <= band * SURVEY_BANDS:
@@ -44,9 +44,9 @@ def surveyed_lines(size: int, band: int | None = None) -> Array:
     return np.add.outer(starts, np.arange(band)).ravel()
 
 
-def survey(cells: Array, band: int | None = None) -> Array:
+def survey(cells: Array, *, band: int | None = None) -> Array:
     """A copy of a small picture; of a large one, evenly spread squares side by side."""
-    rows, columns = (surveyed_lines(size, band) for size in cells.shape[-2:])
+    rows, columns = (surveyed_lines(size, band=band) for size in cells.shape[-2:])
     return cells.take(rows, axis=-2).take(columns, axis=-1)
 
 

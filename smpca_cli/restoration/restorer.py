@@ -30,6 +30,7 @@ class Restorer:
     def restore(
         self,
         sample: Array,
+        *,
         runner: Runner = INLINE,
         strength: float | None = None,
         hidden: Array | None = None,

@@ -84,18 +84,14 @@ def start_work(
     """
     planes = as_floats(distinct_planes(sample), peak)
     if peak is None and np.isnan(planes.min()):
-        hidden = either(hidden, np.isnan(planes).any(axis=0))
+        hidden = either(hidden, np.asarray(np.isnan(planes).any(axis=0)))
     if hidden is not None and not hidden.any():
         hidden = None
     if hidden is not None:
-        typical = (
-            0
-            if hidden.all()
-            else planes[(slice(None), *np.unravel_index(hidden.argmin(), hidden.shape))][:, None, None]
-        )
-        planes = np.where(hidden, typical, planes)
+        row, column = divmod(int(hidden.argmin()), hidden.shape[1])
+        planes = np.where(hidden, 0 if hidden.all() else planes[:, row, column, None, None], planes)
     painted = painted_pixels(planes, hidden)
-    values = range_of(planes, either(hidden, painted))
+    values = range_of(planes, unmeasured=either(hidden, painted))
     if usual is not None and (insist or values.is_like(usual)):
         values = Range(usual.offset, usual.unit, values.bounded)
     planes = planes if peak and values.is_unchanged and planes.flags.c_contiguous else values.normalised(planes)

@@ -95,7 +95,7 @@ def fit_patch(session: Session, dataset: Dataset, to_keep: bool = True) -> tuple
     """A model that is not `to_keep` is only fitted if the pictures have a use for it."""
     session.feedback.stage("Learning from the images")
     start = work_clock()
-    restorer, subspace = fit_patch_restorer(pictures_of(session, dataset), to_keep)
+    restorer, subspace = fit_patch_restorer(pictures_of(session, dataset), to_keep=to_keep)
     if subspace is None:
         return restorer, None
     return restorer, Fitted(Model("patch", len(dataset), "patch", subspace, restorer), work_clock() - start)
@@ -120,7 +120,7 @@ def _with_restoration(session: Session, dataset: Dataset, fitted: Fitted) -> Fit
         return fitted
     session.feedback.stage("Fitting the restoration")
     ranks = None if model.rank_rule == "auto" or model.subspace.ranks == model.subspace.sizes else model.subspace.ranks
-    restorer = fit_whole_restorer(pictures_of(session, dataset), ranks)
+    restorer = fit_whole_restorer(pictures_of(session, dataset), ranks=ranks)
     return Fitted(replace(model, restorer=restorer), fitted.fit_seconds, work_clock() - start)
 
 

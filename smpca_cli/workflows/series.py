@@ -31,7 +31,9 @@ SPARE = 0.7  # of the budget is for windows and the cache; the rest is for the i
 
 def _sketch(reader: Reader, item: Item) -> Sketch:
     check_stop()
-    return sketch_of(reader.observed(item) if reader.noise else reader.picture(item).values, reader.transparent(item))
+    return sketch_of(
+        reader.observed(item) if reader.noise else reader.picture(item).values, hidden=reader.transparent(item)
+    )
 
 
 def _likeness_among(dataset: Dataset, indices: Sequence[int]) -> float:

@@ -20,7 +20,6 @@ CALLS = {
     "reconstruct": lambda x: SMPCA((3, 2, 2)).fit(DATA).reconstruct(x),
     "inverse_transform": lambda x: SMPCA((12, 12, 3)).fit(DATA).inverse_transform(x),
     "contaminate": contaminate,
-    "denoise": denoise,
     "arpe": lambda x: arpe(DATA, x),
     "psnr": lambda x: psnr(x, DATA),
     "ssim": lambda x: ssim(DATA, x),
@@ -32,6 +31,13 @@ def test_masked_cells_are_refused_by_name(name):
     for data in (MASKED, list(MASKED), [tuple(row) for row in MASKED]):
         with pytest.raises(SmpcaError, match="masked array"):
             CALLS[name](data)
+
+
+def test_denoise_leaves_masked_cells_out_and_as_they_were():
+    result = denoise(MASKED)
+    assert np.array_equal(result.mask, HOLES) and (result.data[HOLES] == 1e9).all()
+    other = np.ma.array(np.where(HOLES, -5.0, DATA), mask=HOLES)
+    assert np.array_equal(denoise(other).compressed(), result.compressed())
 
 
 def test_rompca_takes_masked_cells_as_missing():

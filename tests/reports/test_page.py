@@ -24,9 +24,9 @@ def restorations(monkeypatch):
     """The strength and the hidden pixels of each call."""
     calls, restore = [], Restorer.restore
 
-    def counted(self, sample, runner, strength, hidden, peak=None):
+    def counted(self, sample, *, strength, hidden, **others):
         calls.append((strength, hidden))
-        return restore(self, sample, runner, strength, hidden, peak)
+        return restore(self, sample, strength=strength, hidden=hidden, **others)
 
     monkeypatch.setattr(Restorer, "restore", counted)
     return calls

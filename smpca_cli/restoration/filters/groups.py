@@ -80,7 +80,7 @@ class Canvas:
         start = self.edge + MIRROR
         return planes[:, start : start + self.size[0], start : start + self.size[1]]
 
-    def groups(self, count: int, pilot: Array | None = None) -> Array:
+    def groups(self, count: int, *, pilot: Array | None = None) -> Array:
         """Match by brightness: the noisy picture's, or a pilot's. A count of 1 needs no search."""
         from smpca_cli.restoration.kernels.search import similar_patches
 
@@ -90,7 +90,7 @@ class Canvas:
         return similar_patches(guide[:1], handicap, self.gain[0], count)
 
     def shrunk(
-        self, groups: Array, caution: ArrayLike, pilot: Array | None = None, channels: slice = slice(None)
+        self, groups: Array, caution: ArrayLike, *, pilot: Array | None = None, channels: slice = slice(None)
     ) -> Array:
         """Without a pilot, drop what is under `caution` times the noise variance; with one, apply Wiener's rule.
 

@@ -53,7 +53,7 @@ def _by_threshold(canvas: Canvas) -> Array:
 def _by_wiener(count: int, caution: float, canvas: Canvas) -> Array:
     """For small groups and the smaller sizes, where a threshold alone would take texture."""
     groups = canvas.groups(count)
-    return canvas.shrunk(groups, caution, canvas.shrunk(groups, 8))
+    return canvas.shrunk(groups, caution, pilot=canvas.shrunk(groups, 8))
 
 
 def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:
@@ -66,8 +66,8 @@ def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:
         tile = to_opponents(canvas.cropped(canvas.noisy).copy(), back=True)
         opinion = canvas.framed(to_opponents(learned.apply(tile, variance * float(canvas.gain[0].mean()), OPINION)[0]))
         pilot = np.concatenate([0.4 * opinion[:1] + 0.6 * rough, opinion[1:]])
-    groups = canvas.groups(64, pilot)
-    result = canvas.shrunk(groups[..., :count], (0.5 if white else 1, 0.9, 0.9), pilot)
+    groups = canvas.groups(64, pilot=pilot)
+    result = canvas.shrunk(groups[..., :count], (0.5 if white else 1, 0.9, 0.9), pilot=pilot)
     result[:1] = canvas.combined(groups, (0.7 if white else 1) * variance, np.concatenate([rough[:1], result[:1]]))
     if learned:
         result[1:] = (result[1:] + opinion[1:]) / 2
@@ -107,11 +107,11 @@ def _goes_on(planes: Array, noise: Noise, size: int, pace: Pace) -> bool:
     if len(noise.spectra) == 1 or min(planes.shape[1:]) < 2 * SMALLEST:
         return False
     # In most places, the broadest cosines of a block hold little but noise.
-    lowest = blocks_of(survey(planes[:1], 64), None, step=8).rings[0, 0]
+    lowest = blocks_of(survey(planes[:1], band=64), None, step=8).rings[0, 0]
     return quantiles(lowest, 0.5)[0] < DROWNED * float((noise.at_size(size)[0] @ RINGS)[0])
 
 
-def remove(planes: Array, noise: Noise, learned: Filter | None, pace: Pace, runner: Runner, size: int = 0) -> None:
+def remove(planes: Array, noise: Noise, learned: Filter | None, pace: Pace, runner: Runner, *, size: int = 0) -> None:
     """Filter opponent planes in place."""
     from smpca_cli.restoration.kernels.planes import add_doubled, add_halved, soften
 
@@ -121,7 +121,7 @@ def remove(planes: Array, noise: Noise, learned: Filter | None, pace: Pace, runn
     half = halved(planes) if _goes_on(planes, noise, size, pace) else None
     replace_tiles(planes, partial(_filter_tile, recipe, GroupNoise(spectrum, noise.gain, recipe.window)), runner)
     if half is not None:
-        remove(half, noise, None, pace, runner, size + 1)
+        remove(half, noise, None, pace, runner, size=size + 1)
         add_halved(half, planes, -1.0)
         for _ in range(recipe.softening):
             soften(half)

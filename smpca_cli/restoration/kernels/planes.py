@@ -74,8 +74,8 @@ def soften(planes: Array) -> None:
 def interpolate(cells: Array, knots: Array, values: Array) -> None:
     """Map flat cells in place, linearly between the `values` at 128 rising `knots`, and on beyond the ends."""
     slopes = np.empty(127, np.float32)
-    for knot in range(127):
-        slopes[knot] = (values[knot + 1] - values[knot]) / max(knots[knot + 1] - knots[knot], np.float32(1e-30))
+    for span in range(127):
+        slopes[span] = (values[span + 1] - values[span]) / max(knots[span + 1] - knots[span], np.float32(1e-30))
     for at in range(len(cells)):
         cell, knot = cells[at], np.uint64(0)
         for step in (64, 32, 16, 8, 4, 2, 1):

@@ -75,7 +75,7 @@ def followed_patches(
 
 
 @inlined
-def _variances(places: Array, area: int, levels: Array, variances: Array) -> float:
+def _variances(places: Array, area: int, levels: Array, variances: Array) -> np.float32:
     """Fill in each patch's noise variance over the least, and return that."""
     least = np.float32(FAR)
     for patch in range(len(places)):

@@ -65,7 +65,7 @@ class Noise:
         return float(self.variances.mean())
 
 
-def white_noise(variance: float, channels: int, sizes: int = 1) -> Noise:
+def white_noise(variance: float, channels: int, *, sizes: int = 1) -> Noise:
     return Noise(
         np.ones((sizes, channels, 64), np.float32)
         * (variance / 4.0 ** np.arange(sizes)).astype(np.float32)[:, None, None]

@@ -190,7 +190,7 @@ def _cues(planes: Array, repeats: Array, found: Weighing, trusting: Weighing) ->
     lost, residuals = (1 - found.weights) * counted, planes - found.guess
     lost *= lost > 0
     lost[:, [0, -1]] = lost[..., [0, -1]] = 0  # a guess from one side alone misses every slope
-    total, share = float(lost.sum()) + 1e-3, float(lost.sum() + 1e-3) / max(np.count_nonzero(counted), 1)
+    total, share = float(lost.sum()) + 1e-3, float(lost.sum() + 1e-3) / max(int(counted.sum()), 1)
     size = float(np.vdot(lost * residuals, residuals)) / total + LEVEL**2
     step = planes.size // FITTED_CELLS | 1
     some = counted.ravel()[::step] | ~counted.ravel()[::step].any()
@@ -225,7 +225,7 @@ def fit_outliers(planes: Array, repeats: Array, bounds: tuple[float, float]) -> 
     weights, variance = wary_start(planes, repeats, bounds)
     none = Law(variance / 2, 0.6, 9 * variance, 0, 0, 0, 0, 0.1, *bounds)
     trusting = weighed(planes, repeats, none, (repeats >= 0) + np.float32(1e-6))
-    at_bounds = (float(np.mean(planes == bound)) / 3 + 1e-4 for bound in bounds)
-    law = Law(variance / 2, 0.4, 12 * variance, 0.08, 0.01, *at_bounds, 0.1, *bounds)
+    low, high = (float(np.mean(planes == bound)) / 3 + 1e-4 for bound in bounds)
+    law = Law(variance / 2, 0.4, 12 * variance, 0.08, 0.01, low, high, 0.1, *bounds)
     found = settled(planes, repeats, law, weights)
     return found, _cues(planes, repeats, found, trusting)

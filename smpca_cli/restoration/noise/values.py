@@ -39,7 +39,7 @@ class Range:
         return 1 / 4 <= self.unit / other.unit <= 4 and abs(self.offset - other.offset) <= 2 * other.unit
 
 
-def range_of(planes: Array, unmeasured: Array | None = None) -> Range:
+def range_of(planes: Array, *, unmeasured: Array | None = None) -> Range:
     """A picture that fills a fair part of [0, 1] stays as it is. Any other is brought to about that."""
     least, most = float(planes.min()), float(planes.max())
     bounded = least >= 0 and most <= 1

@@ -101,7 +101,7 @@ class Library:
             picture[...] = continued(span.scaled(picture), hole, tension=1.0)
         return cls(pictures, holes, span._replace(low=span.low + (origin or 0)), step, sources)
 
-    def like_ours(self, planes: Array, hole: Array | None = None) -> Array:
+    def like_ours(self, planes: Array, *, hole: Array | None = None) -> Array:
         """Any picture, reduced and scaled as the library's are."""
         return self.span.scaled(_small(self.step, lambda: (planes, hole))[0])
 
@@ -119,7 +119,7 @@ class Library:
     def at_full_size(self, planes: Array, hole: Array, boxes: Sequence[Box], *, own: int | None) -> list[Array]:
         """As `around`, for each box of a picture that the library would reduce. Only the most alike are read."""
         touched = ~reduced(hole[None], ~hole, side=self.step)[1]
-        ours, useful = self.like_ours(planes, hole), self._useful(touched, own=own)
+        ours, useful = self.like_ours(planes, hole=hole), self._useful(touched, own=own)
         distances = [np.abs(self.pictures[number] - ours)[:, ~touched].sum() for number in useful]
         chosen = useful[np.argsort(distances, kind="stable")[:MOST_AT_FULL_SIZE]]
         crops = [np.empty((len(chosen), *_framed(planes, box).shape), np.float32) for box in boxes]

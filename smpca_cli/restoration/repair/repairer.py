@@ -85,7 +85,7 @@ class Repairer:
                 draws = np.random.default_rng(0).standard_normal((len(planes), np.count_nonzero(unknown)))
                 whole[:, unknown] += noise_between(planes, unknown) * draws
                 whole, hidden = whole.clip(0, 1) if bounded else whole, None
-        cleaned, noise = Restorer(None).restore(whole, runner, self.strength, hidden)
+        cleaned, noise = Restorer(None).restore(whole, runner=runner, strength=self.strength, hidden=hidden)
         np.copyto(cleaned := cleaned.clip(0, 1) if bounded else cleaned, planes, where=unknown)
         return cleaned, noise
 

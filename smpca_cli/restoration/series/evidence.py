@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.noise.blocks import quantiles
 from smpca_cli.restoration.noise.spectrum import RING_OF, RINGS
 from smpca_cli.restoration.series.alignment import best_shifts, matching_squares, shifted
 from smpca_cli.restoration.series.motion import motion_between, pyramid
@@ -23,6 +24,7 @@ DOUBTS = (
     (0.18, 0.3),  # the share of it that grows with the scene's detail
     (8.0, 14.0),  # the whole energy of quiet places over it: a slight misalignment explains so little
     (2.4, 3.2),  # its lowest frequencies over the next
+    (2.2, 4.0),  # the usual block's over the quietest tenth's: noise is the same everywhere
 )
 WHITE = (2.2, 1.4)  # the most that the middle and the fine frequencies have over the finest, in white noise
 BENDS = (0.5, 0.55)  # each step to a lower ring may rise by at most this share of the step before
@@ -119,7 +121,9 @@ def changing_noise(pairs: Sequence[Differences]) -> tuple[Array, float] | None:
     ]
     if is_white.all() and np.max(spectra) < SAME_LEVEL**2 * np.min(spectra):
         spectra = [np.full(64, np.mean(spectra))] * len(spectra)
-    cues = (missed[0, 1:4].mean(), (quiet_sum / quiet)[0, 1:4].min(), 0 if is_white[0] else quiet[0, 0] / quiet[0, 1])
+    quietest, middle = quantiles(apart[0, :, 1:].mean(axis=1) + 1e-20, 0.1, 0.5)
+    tilt = 0 if is_white[0] else quiet[0, 0] / quiet[0, 1]
+    cues = (missed[0, 1:4].mean(), (quiet_sum / quiet)[0, 1:4].min(), tilt, middle / quietest)
     sure = np.prod([np.interp(cue, ends, (1, 0)) for cue, ends in zip(cues, DOUBTS, strict=True)])
     return np.array(spectra, np.float32), float(sure)
 
@@ -141,7 +145,7 @@ def unevenness(pairs: Sequence[Differences], spectrum: Array) -> float:
     return float(np.minimum(np.abs(np.concatenate([each - np.median(each) for each in logs])), np.log(STRAY)).mean())
 
 
-def fine_energy(planes: Array, spectrum: Array, hidden: Array | None = None) -> float:
+def fine_energy(planes: Array, spectrum: Array, *, hidden: Array | None = None) -> float:
     """The energy of the fine cosines in the quieter places, over that of noise with a (channel, 64) spectrum.
 
     It is 0 for planes that are flat all over.

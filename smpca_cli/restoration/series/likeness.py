@@ -70,7 +70,7 @@ def _size_of(plane: Array, white: float, most: float) -> _Size:
     return _Size(plane, np.clip(detail, -limit, limit, out=detail)[0], noise)
 
 
-def sketch_of(sample: Array, hidden: Array | None = None) -> Sketch:
+def sketch_of(sample: Array, *, hidden: Array | None = None) -> Sketch:
     """Small gray copies of a (channel, height, width) or (height, width) sample of any type and range."""
     planes = sample.reshape(-1, *sample.shape[-2:])
     gray = planes.sum(axis=0, dtype=np.float64 if sample.itemsize > 4 else np.float32, keepdims=True)

@@ -71,7 +71,7 @@ class SeriesPlan:
 
     def energy(self, work: Work) -> float:
         """The `fine_energy` of evened work in opponent colours."""
-        return fine_energy(work.planes, self.single.measured.spectra[0], work.unmeasured)
+        return fine_energy(work.planes, self.single.measured.spectra[0], hidden=work.unmeasured)
 
     def with_usual(self, typical: Sample) -> "SeriesPlan":
         """With that plane's energy as the usual one: 0 if it is blank."""
@@ -132,7 +132,7 @@ def _differences(plan: SeriesPlan, pair: Pair) -> Differences | None:
 def _common_curve(plan: SeriesPlan, pairs: Sequence[Pair]) -> Curve | None:
     """How the noise follows brightness in several planes together, with no doubt. None if it does not."""
     plain = replace(plan, single=replace(plan.single, stabiliser=Stabiliser()))
-    parts = [surveyed(work, CURVE_BAND) for pair in pairs if (work := plain.evened(pair.first()))]
+    parts = [surveyed(work, band=CURVE_BAND) for pair in pairs if (work := plain.evened(pair.first()))]
     cells = to_opponents(np.concatenate([part.planes for part in parts], axis=1), back=True)
     masks = (np.zeros(part.planes.shape[1:], bool) if part.unmeasured is None else part.unmeasured for part in parts)
     pixels = np.arange(cells.shape[1]), np.arange(cells.shape[2])

@@ -166,7 +166,9 @@ class WindowRestoration:
         if self._is_idle and strength is None and (found := self._unchanged(sample)):
             return found
         if self._is_idle or (plane := self._filtered.get(self._twins[place])) is None:
-            return Restorer(None, quick=self.quick).restore(sample.values, self.runner, strength, sample.hidden)
+            return Restorer(None, quick=self.quick).restore(
+                sample.values, runner=self.runner, strength=strength, hidden=sample.hidden
+            )
         own = plane.own or single
         measured, believed = single.measured.scaled(plane.level), single.believed.scaled(plane.level)
         plan = replace(single, measured=measured, believed=believed, outliers=own.outliers, stripes=own.stripes)

@@ -68,7 +68,8 @@ def noise_left(plan: Plan, work: Work, noise: Noise) -> Noise:
     level = level_of(sample.planes, sample.unmeasured)
     if level.flatness < 0.75 and min(work.planes.shape[1:]) >= CRAMPED:
         return noise
-    return replace(noise, spectra=white_noise(level.variance / noise.mean_gain, *noise.spectra.shape[1::-1]).spectra)
+    sizes, channels = noise.spectra.shape[:2]
+    return replace(noise, spectra=white_noise(level.variance / noise.mean_gain, channels, sizes=sizes).spectra)
 
 
 def filter_planes(planes: Array, noise: Noise, learned: Filter | None, *, quick: bool, runner: Runner) -> None:

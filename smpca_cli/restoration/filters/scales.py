@@ -11,7 +11,7 @@ from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.filters.groups import Canvas, GroupNoise
 from smpca_cli.restoration.filters.learned import OPINION, Filter
-from smpca_cli.restoration.noise.blocks import blocks_of, quantiles
+from smpca_cli.restoration.noise.blocks import TINY, blocks_of, quantiles
 from smpca_cli.restoration.noise.description import BRIGHTNESS, COLOUR, Noise
 from smpca_cli.restoration.noise.spectrum import RINGS
 from smpca_cli.restoration.planes import halved, replace_tiles, survey, to_opponents
@@ -20,6 +20,7 @@ NEARLY_WHITE = 2.3  # low frequencies of the brightness have at most so many tim
 # Quiet places understate a camera's colour noise, and colour has little detail to lose. One factor a size.
 CAMERA_CAUTION, NEARLY_WHITE_CAUTION = (2, 1.5, 1.4), (2, 1, 0.7)
 DROWNED = 3  # times the noise
+FEATURE = 0.1  # of the noise's variance: a filtered picture has less detail than this where it is flat
 SMALLEST = 20  # pixels a side, of a halved picture
 SMALL = 256 * 256  # pixels
 
@@ -81,8 +82,8 @@ def _is_nearly_white(noise: Noise) -> bool:
     return bool(rings[1] < NEARLY_WHITE * rings[3])
 
 
-def _recipe(planes: Array, noise: Noise, size: int, learned: Filter | None, pace: Pace) -> _Recipe:
-    if size:
+def _recipe(planes: Array, noise: Noise, halvings: int, learned: Filter | None, pace: Pace) -> _Recipe:
+    if halvings:
         return _Recipe(partial(_by_wiener, 16 if pace is Pace.THOROUGH else 1, 1))
     if pace is Pace.QUICK and _is_nearly_white(noise):
         return _Recipe(partial(_by_wiener, 4, 0.7 if noise.is_white else 1))
@@ -100,29 +101,47 @@ def _filter_tile(recipe: _Recipe, noise: GroupNoise, tile: Array, _: object) -> 
     return canvas.cropped(recipe.run(canvas))
 
 
-def _goes_on(planes: Array, noise: Noise, size: int, pace: Pace) -> bool:
+def _goes_on(planes: Array, noise: Noise, halvings: int, pace: Pace) -> bool:
     """Whether a smaller size is worth filtering. White noise has little there, unless the scene has less."""
-    if size + 1 < len(noise.spectra) and (not noise.is_white or (size == 0 and pace is Pace.THOROUGH)):
+    if halvings + 1 < len(noise.spectra) and (not noise.is_white or (halvings == 0 and pace is Pace.THOROUGH)):
         return True
     if len(noise.spectra) == 1 or min(planes.shape[1:]) < 2 * SMALLEST:
         return False
     # In most places, the broadest cosines of a block hold little but noise.
     lowest = blocks_of(survey(planes[:1], band=64), None, step=8).rings[0, 0]
-    return quantiles(lowest, 0.5)[0] < DROWNED * float((noise.at_size(size)[0] @ RINGS)[0])
+    return quantiles(lowest, 0.5)[0] < DROWNED * float((noise.at_size(halvings)[0] @ RINGS)[0])
 
 
-def remove(planes: Array, noise: Noise, learned: Filter | None, pace: Pace, runner: Runner, *, size: int = 0) -> None:
-    """Filter opponent planes in place."""
+def _spare_features(correction: Array, halved_result: Array, variance: float) -> None:
+    """Weaken a (1, height, width) correction in place, where the larger size has found a feature.
+
+    A small spot is fainter at half size, where the filter would spread its light. `halved_result` is used up.
+    """
+    from smpca_cli.restoration.kernels.planes import soften
+
+    detail = halved_result.copy()
+    soften(halved_result)
+    detail -= halved_result
+    soften(np.square(detail, out=detail))
+    detail /= np.float32(FEATURE * variance + TINY)
+    correction /= np.add(detail, 1, out=detail)
+
+
+def remove(
+    planes: Array, noise: Noise, learned: Filter | None, pace: Pace, runner: Runner, *, halvings: int = 0
+) -> None:
+    """Filter (channel, height, width) planes in opponent colours, in place. They have had so many `halvings`."""
     from smpca_cli.restoration.kernels.planes import add_doubled, add_halved, soften
 
-    recipe, spectrum = _recipe(planes, noise, size, learned, pace), noise.at_size(size)
+    recipe, spectrum = _recipe(planes, noise, halvings, learned, pace), noise.at_size(halvings)
     if not noise.is_white:
-        spectrum[COLOUR] *= (NEARLY_WHITE_CAUTION if _is_nearly_white(noise) else CAMERA_CAUTION)[min(size, 2)]
-    half = halved(planes) if _goes_on(planes, noise, size, pace) else None
+        spectrum[COLOUR] *= (NEARLY_WHITE_CAUTION if _is_nearly_white(noise) else CAMERA_CAUTION)[min(halvings, 2)]
+    half = halved(planes) if _goes_on(planes, noise, halvings, pace) else None
     replace_tiles(planes, partial(_filter_tile, recipe, GroupNoise(spectrum, noise.gain, recipe.window)), runner)
     if half is not None:
-        remove(half, noise, None, pace, runner, size=size + 1)
+        remove(half, noise, None, pace, runner, halvings=halvings + 1)
         add_halved(half, planes, -1.0)
+        _spare_features(half[BRIGHTNESS], halved(planes[BRIGHTNESS]), float(noise.at_size(halvings + 1)[0].mean()))
         for _ in range(recipe.softening):
             soften(half)
         add_doubled(planes, half)

@@ -15,6 +15,7 @@ from smpca_cli.restoration.work import Work
 
 ROUNDS = 3  # of taming
 WORTHWHILE = 0.85  # another round follows while the last one cut the variance to this share
+FILTERS_MISS = 0.08  # the start of `Law.per_detail`, under a filter's guess
 FEW = 0.02  # of the cells: the neighbours' guess at so few adds less error than a filter could take back
 
 
@@ -57,11 +58,14 @@ def _tamed(
     rounds: int,
 ) -> Array:
     pseudo, before = found.pseudo_image(repeats), np.inf
+    # A filter misses by far less than the neighbours do, which EM would be slow to find.
+    law = found.law._replace(per_detail=min(found.law.per_detail, FILTERS_MISS))
     for _ in range(rounds):
         variance = max(level_of(pseudo, None if repeats.min() >= 0 else repeats[0] < 0).variance, 1e-8)
         if variance > WORTHWHILE * before:
             break
-        found = weighed(planes, repeats, found.law, found.weights, guess=predict(pseudo, variance))
+        found = weighed(planes, repeats, law, found.weights, guess=predict(pseudo, variance))
+        law = found.law
         found = found.of_stuck_cells(planes) if outliers.only_stuck else found
         pseudo, before = found.pseudo_image(repeats), variance
     return pseudo

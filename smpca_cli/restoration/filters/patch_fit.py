@@ -16,7 +16,7 @@ from smpca_cli.restoration.filters.patches import PatchFilter
 PATCHES_A_TASK, SUBSPACE_PATCHES = 12_000, 4000
 CELLS_A_CLUSTER = 6000  # pixels of training image that one more cluster needs
 SPARE_ATOMS = 16
-SIDE, NOISY_SIDE, NOISY = 8, 10, 0.07**2  # heavier noise pays for larger patches
+SIDE = 8
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,10 @@ class Effort:
 
 
 ROUGH = Effort(clusters=16, leading=16, passes=3, pass_patches=800, last_patches=1500)
-FULL = Effort(clusters=64, leading=20, passes=3, pass_patches=400, last_patches=1500)
+FULL = Effort(clusters=96, leading=32, passes=6, pass_patches=500, last_patches=1500)
 
 
-def _draw(images: list[Array], side: int, count: int, rng: np.random.Generator) -> Array:
+def _draw(images: list[Array], count: int, rng: np.random.Generator) -> Array:
     """Random patches as a stored batch, from each image in proportion to its size."""
     from smpca_cli.restoration.kernels.patches import gather
 
@@ -40,17 +40,17 @@ def _draw(images: list[Array], side: int, count: int, rng: np.random.Generator) 
     patches = []
     shares = rng.multinomial(count, sizes / sizes.sum())
     for image, places in zip(images, np.split(rng.random((2, count)), shares.cumsum()[:-1], axis=1), strict=True):
-        if min(image.shape[1:]) < side:
-            image = np.pad(image, ((0, 0), (0, side), (0, side)), mode="symmetric")
-        rows, columns = (places * (np.array(image.shape[1:]) - side + 1)[:, None]).astype(np.int64)
-        patches.append(gather(image, rows * image.shape[2] + columns, side))
-    return np.concatenate(patches).reshape(count, -1, side, side)
+        if min(image.shape[1:]) < SIDE:
+            image = np.pad(image, ((0, 0), (0, SIDE), (0, SIDE)), mode="symmetric")
+        rows, columns = (places * (np.array(image.shape[1:]) - SIDE + 1)[:, None]).astype(np.int64)
+        patches.append(gather(image, rows * image.shape[2] + columns, SIDE))
+    return np.concatenate(patches).reshape(count, -1, SIDE, SIDE)
 
 
-def _patch_subspace(images: list[Array], runner: Runner, side: int = SIDE) -> Subspace:
+def _patch_subspace(images: list[Array], runner: Runner) -> Subspace:
     """The SMPCA of the images' patches, at full rank."""
-    patches = _draw(images, side, SUBSPACE_PATCHES, np.random.default_rng(0))
-    return fit_smpca(Samples.in_memory(patches, runner), FitSettings(ranks=(side, side, len(images[0]))))
+    patches = _draw(images, SUBSPACE_PATCHES, np.random.default_rng(0))
+    return fit_smpca(Samples.in_memory(patches, runner), FitSettings(ranks=(SIDE, SIDE, len(images[0]))))
 
 
 def _atoms(patches: Array, subspace: Subspace, variance: float, leading: int) -> Array:
@@ -116,7 +116,6 @@ def _mixture(moments: tuple[Array, ...], origins: Array, variance: float, leadin
 def _pass_moments(
     images: list[Array],
     atoms: Array,
-    side: int,
     coefficients: Array,
     origins: Array,
     leading: int,
@@ -124,7 +123,7 @@ def _pass_moments(
 ) -> tuple[Array, ...]:
     """Moments of fresh patches. Labels are drawn: taking the likeliest would sort the noise into clusters."""
     rng = np.random.default_rng(seed)
-    cores = _draw(images, side, PATCHES_A_TASK, rng).reshape(PATCHES_A_TASK, -1) @ atoms
+    cores = _draw(images, PATCHES_A_TASK, rng).reshape(PATCHES_A_TASK, -1) @ atoms
     likelihoods = log_likelihoods(coefficients, cores, leading)
     likelihoods -= np.log(rng.standard_exponential(likelihoods.shape, dtype=np.float32) + 1e-20)
     return _moments(cores, likelihoods.argmax(axis=1), origins)
@@ -133,9 +132,8 @@ def _pass_moments(
 def fit_patches(images: list[Array], variance: float, effort: Effort, runner: Runner) -> tuple[PatchFilter, Subspace]:
     """Learn from pseudo-images whose noise has `variance`. Also returns the SMPCA of the patches."""
     rng, channels = np.random.default_rng(0), len(images[0])
-    side = NOISY_SIDE if variance > NOISY and effort is FULL else SIDE
-    patches = _draw(images, side, PATCHES_A_TASK, rng)
-    subspace = _patch_subspace(images, runner, side)
+    patches = _draw(images, PATCHES_A_TASK, rng)
+    subspace = _patch_subspace(images, runner)
     atoms = _atoms(patches, subspace, variance, effort.leading)
 
     clusters = int(np.clip(sum(image[0].size for image in images) // CELLS_A_CLUSTER, 8, effort.clusters))
@@ -148,7 +146,7 @@ def fit_patches(images: list[Array], variance: float, effort: Effort, runner: Ru
         count = clusters * (effort.last_patches if last else effort.pass_patches)
         used = atoms if last else np.ascontiguousarray(atoms[:, : effort.leading])
         origins = np.pad(mixture.means, ((0, 0), (0, used.shape[1] - effort.leading)))
-        task = partial(_pass_moments, images, used, side, mixture.coefficients(variance), origins, effort.leading)
+        task = partial(_pass_moments, images, used, mixture.coefficients(variance), origins, effort.leading)
         seeds = [(number, span.start) for span in split(range(count), PATCHES_A_TASK)]
         mixture = _mixture(add_up(runner.map(task, seeds)), origins, variance, effort.leading, last)
     return PatchFilter(atoms, channels, mixture), subspace

@@ -7,7 +7,7 @@ from math import isqrt
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.filters.learned import PREDICTION, RESULT
+from smpca_cli.restoration.filters.learned import OPINION, PREDICTION, RESULT
 from smpca_cli.restoration.filters.mixture import Mixture, log_likelihoods
 
 PATCHES_AT_ONCE = 1024
@@ -35,7 +35,7 @@ class PatchFilter:
 
     def _corners(self, height: int, width: int, effort: int) -> Array:
         """A grid of patches that reaches every edge and, except for a prediction, another in its gaps."""
-        step = 2 if effort == RESULT else self.side // 2
+        step = {RESULT: 2, OPINION: 3, PREDICTION: self.side // 2}[effort]
         sizes = height - self.side, width - self.side
         grids = [[np.append(np.arange(0, size, step), size) for size in sizes]]
         if effort > PREDICTION:

@@ -24,6 +24,10 @@ FEATURE = 0.1  # of the noise's variance: a filtered picture has less detail tha
 SMALLEST = 20  # pixels a side, of a halved picture
 SMALL = 256 * 256  # pixels
 
+# A small picture in colour takes these shares of each channel from the learned filter. That knows the low
+# frequencies too, so the next size corrects them only in part.
+LED_SHARES, LED_CORRECTION = (0.45, 0.7, 0.7), 0.4
+
 
 class Pace(Enum):
     THOROUGH = auto()
@@ -36,6 +40,7 @@ class _Recipe:
     run: Callable[[Canvas], Array]
     window: int = 16
     softening: int = 1  # how often the next size's correction is blurred: the better this filter, the more
+    correction: float = 1.0  # the share of it that is taken
 
 
 def _alone(canvas: Canvas) -> Array:
@@ -71,9 +76,8 @@ def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:
     result = canvas.shrunk(groups[..., :count], (0.5 if white else 1, 0.9, 0.9), pilot=pilot)
     result[:1] = canvas.combined(groups, (0.7 if white else 1) * variance, np.concatenate([rough[:1], result[:1]]))
     if learned:
-        result[1:] = (result[1:] + opinion[1:]) / 2
-        if is_led:
-            result[0] += 0.2 * (opinion[0] - result[0])
+        shares = np.array(LED_SHARES if is_led else (0, 0.5, 0.5), np.float32)[: len(result), None, None]
+        result += shares * (opinion - result)
     return result
 
 
@@ -92,7 +96,7 @@ def _recipe(planes: Array, noise: Noise, halvings: int, learned: Filter | None, 
     if _is_nearly_white(noise):
         # A small picture has few like patches of its own, so in colour the learned filter takes over some work.
         is_led = learned is not None and len(planes) > 1 and planes[0].size <= SMALL
-        return _Recipe(partial(_by_ridge, learned, is_led), 32 if is_led else 40, 4)
+        return _Recipe(partial(_by_ridge, learned, is_led), 32 if is_led else 40, 4, LED_CORRECTION if is_led else 1)
     return _Recipe(_by_threshold, 24)
 
 
@@ -142,6 +146,7 @@ def remove(
         remove(half, noise, None, pace, runner, halvings=halvings + 1)
         add_halved(half, planes, -1.0)
         _spare_features(half[BRIGHTNESS], halved(planes[BRIGHTNESS]), float(noise.at_size(halvings + 1)[0].mean()))
+        half *= np.float32(recipe.correction)
         for _ in range(recipe.softening):
             soften(half)
         add_doubled(planes, half)

@@ -63,16 +63,14 @@ class Weighing:
     pulls: Array  # the residual from the guess, as far as it counts
 
     def information(self, repeats: Array) -> float:
-        """Fisher's, over a measurement's: the share of cells that count, less what doubt about each takes."""
+        """Fisher's, over a measurement's: the mean squared score. It is at most the share of cells that count."""
         step = self.pulls.size // (4 * FITTED_CELLS) | 1
         weights, pulls, detail, counted = (
-            m.ravel()[::step] for m in (self.weights, self.pulls, self.detail, repeats >= 0)
+            cells.ravel()[::step] for cells in (self.weights, self.pulls, self.detail, repeats >= 0)
         )
-        squares = counted * np.square(pulls) / (self.law.narrow + self.law.per_detail * detail) + 1e-12
-        information = (
-            weights @ counted / (counted.sum() + 1e-9) * squares.sum() / (squares / np.maximum(weights, 0.05)).sum()
-        )
-        return float(np.clip(information, 0.1, 1))
+        scores = np.square(pulls) / (self.law.narrow + self.law.per_detail * detail)
+        information, most = (float(values @ counted / (counted.sum() + 1e-9)) for values in (scores, weights))
+        return max(min(information, most), 0.7 * most, 0.1)
 
     def pseudo_image(self, repeats: Array) -> Array:
         """The guess plus score over information: the scene under nearly Gaussian noise, free of outliers."""

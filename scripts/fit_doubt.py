@@ -197,10 +197,9 @@ def examples(name, count, keep, jobs):
 
 
 def shares_of(torch, log_odds):
-    """As noise/doubt.py gives them, but with the slope that they had before the cut."""
-    uncut = 0.5 + (0.5 + doubt.SURE) * torch.tanh(log_odds / 2)
-    slope = torch.where((uncut < 0) | (uncut > 1), 0.3 * uncut, uncut)
-    return uncut.clamp(0, 1).detach() + (slope - slope.detach())
+    """As noise/doubt.py gives them, with the cut at 0 rounded off so that a slope is left."""
+    share = torch.sigmoid(log_odds)
+    return (1 + doubt.SURE) * share**2 / (share + doubt.SURE)
 
 
 def outlier_losses(torch, answer, cues, targets):
@@ -231,7 +230,7 @@ def spectrum_losses(torch, answer, cues, targets):
     found = floors.believed_levels(levels.permute(1, 2, 0), is_colour, share, torch)
     believed_ = torch.stack([torch.stack(kind, 1) for kind in found], 1)
     told = torch.tensor(TOLD, dtype=torch.float32).sqrt()
-    place = ((believed_ / levels + 1e-4).sqrt() - 0.01)[..., None]
+    place = (believed_ / levels + 1e-8).sqrt()[..., None]
     error = errors[..., 0] + (((place - told[:-1]) / told.diff()).clamp(0, 1) * errors.diff()).sum(-1)
     losses = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors.amin(-1).sum((1, 2)) + UNSEEN))
     harm = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors[..., 0].sum((1, 2)) + UNSEEN))

@@ -230,8 +230,13 @@ def spectrum_losses(torch, answer, cues, targets):
     found = floors.believed_levels(levels.permute(1, 2, 0), is_colour, share, torch)
     believed_ = torch.stack([torch.stack(kind, 1) for kind in found], 1)
     told = torch.tensor(TOLD, dtype=torch.float32).sqrt()
-    place = (believed_ / levels + 1e-8).sqrt()[..., None]
-    error = errors[..., 0] + (((place - told[:-1]) / told.diff()).clamp(0, 1) * errors.diff()).sum(-1)
+
+    def error_at(variances):
+        place = (variances / levels + 1e-8).sqrt()[..., None]
+        return errors[..., 0] + (((place - told[:-1]) / told.diff()).clamp(0, 1) * errors.diff()).sum(-1)
+
+    # More than the true noise earns nothing, though the small filter would gain by it in a band without detail.
+    error = torch.maximum(error_at(believed_), error_at(torch.minimum(believed_, truth)))
     losses = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors.amin(-1).sum((1, 2)) + UNSEEN))
     harm = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors[..., 0].sum((1, 2)) + UNSEEN))
     losses = losses + HARM * harm.clamp(min=0)

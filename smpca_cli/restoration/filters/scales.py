@@ -20,6 +20,7 @@ NEARLY_WHITE = 2.3  # low frequencies of the brightness have at most so many tim
 # Quiet places understate a camera's colour noise, and colour has little detail to lose. One factor a size.
 CAMERA_CAUTION, NEARLY_WHITE_CAUTION = (2, 1.5, 1.4), (2, 1, 0.7)
 DROWNED = 3  # times the noise
+PLAIN = 1.7  # times the noise: three blocks in four have less fine detail than this, in a smooth scene
 FEATURE = 0.1  # of the noise's variance: a filtered picture has less detail than this where it is flat
 SMALLEST = 20  # pixels a side, of a halved picture
 SMALL = 256 * 256  # pixels
@@ -62,6 +63,12 @@ def _by_wiener(count: int, caution: float, canvas: Canvas) -> Array:
     return canvas.shrunk(groups, caution, pilot=canvas.shrunk(groups, 8))
 
 
+def _by_wary_wiener(canvas: Canvas) -> Array:
+    """For a scene with little fine detail, where a regression would draw worms from the noise."""
+    groups = canvas.groups(32)
+    return canvas.shrunk(groups[..., :16], 1, pilot=canvas.shrunk(groups, 11))
+
+
 def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:
     """For noise that is about white. Unlike filters make unlike errors, so each step draws on two."""
     white, variance = canvas.noise.is_white, float((canvas.noise.spectrum[0] @ RINGS)[1:3].mean())
@@ -86,6 +93,12 @@ def _is_nearly_white(noise: Noise) -> bool:
     return bool(rings[1] < NEARLY_WHITE * rings[3])
 
 
+def _over_noise(planes: Array, spectrum: Array, *, ring: int, quantile: float) -> float:
+    """A quantile of the blocks' energy of brightness in one ring of frequency, over that of a (64,) noise."""
+    energies = blocks_of(survey(planes[:1], band=64), None, step=8).rings[0, ring]
+    return quantiles(energies, quantile)[0] / (float((spectrum @ RINGS)[ring]) + TINY)
+
+
 def _recipe(planes: Array, noise: Noise, halvings: int, learned: Filter | None, pace: Pace) -> _Recipe:
     if halvings:
         return _Recipe(partial(_by_wiener, 16 if pace is Pace.THOROUGH else 1, 1))
@@ -96,7 +109,11 @@ def _recipe(planes: Array, noise: Noise, halvings: int, learned: Filter | None, 
     if _is_nearly_white(noise):
         # A small picture has few like patches of its own, so in colour the learned filter takes over some work.
         is_led = learned is not None and len(planes) > 1 and planes[0].size <= SMALL
-        return _Recipe(partial(_by_ridge, learned, is_led), 32 if is_led else 40, 4, LED_CORRECTION if is_led else 1)
+        if is_led:
+            return _Recipe(partial(_by_ridge, learned, True), 32, 4, LED_CORRECTION)
+        if min(planes.shape[1:]) >= 8 and _over_noise(planes, noise.spectra[0, 0], ring=1, quantile=0.75) < PLAIN:
+            return _Recipe(_by_wary_wiener, 24)
+        return _Recipe(partial(_by_ridge, learned, False), 40, 4)
     return _Recipe(_by_threshold, 24)
 
 
@@ -112,8 +129,7 @@ def _goes_on(planes: Array, noise: Noise, halvings: int, pace: Pace) -> bool:
     if len(noise.spectra) == 1 or min(planes.shape[1:]) < 2 * SMALLEST:
         return False
     # In most places, the broadest cosines of a block hold little but noise.
-    lowest = blocks_of(survey(planes[:1], band=64), None, step=8).rings[0, 0]
-    return quantiles(lowest, 0.5)[0] < DROWNED * float((noise.at_size(halvings)[0] @ RINGS)[0])
+    return _over_noise(planes, noise.at_size(halvings)[0], ring=0, quantile=0.5) < DROWNED
 
 
 def _spare_features(correction: Array, halved_result: Array, variance: float) -> None:

@@ -21,7 +21,7 @@ SIZES, SMALLEST = 3, 20  # a picture is halved up to twice, while it stays this 
 BANDS = 5 + SIZES - 1  # the five rings from the finest, then the lowest ring of each smaller size
 BRIGHTNESS, COLOUR = range(2)  # the two kinds of channel
 TRIAL_THRESHOLD, TRIAL_BLOCKS = 7.5, 1200  # the quick filter's threshold, and the blocks that it is tried on
-MOST_EXCESS = 0.7  # quiet places understate noise that a camera or JPEG has smoothed there
+MOST_EXCESS = 1.0  # quiet places understate noise that is uneven, or that a camera or JPEG has smoothed there
 LEVEL_RISE = 1.3  # believed noise that rises by less from the finest band to the others is white
 
 
@@ -157,8 +157,7 @@ def believed_levels(levels: Any, is_colour: Any, share: Callable[[int, int, dict
             base = xp.minimum(xp.maximum(base, is_colour * believed[COLOUR][band]), floor)
             cues = {"rise": xp.arcsinh(xp.log((floor + ROUNDING / 4) / (base + ROUNDING / 4))), "trust so far": trust}
             of_rise, excess = share(kind, band, cues)
-            most = 1 + MOST_EXCESS * excess if band else 1  # white noise is read from the finest band as it is
-            believed[kind][band] = base = base + of_rise * most * (floor - base)
+            believed[kind][band] = base = base + of_rise * (1 + MOST_EXCESS * excess) * (floor - base)
             trust = base / (floor + TINY)
     return believed
 

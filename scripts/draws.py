@@ -1,6 +1,6 @@
 """Random scenes under random noise, stored as files store them: what `fit_doubt.py` learns from, and is judged on.
 
-Every third source file is held out, so that a fit can be judged on scenes that it never saw.
+Every fifth source file is held out, so that a fit can be judged on scenes that it never saw.
 """
 
 import io
@@ -20,7 +20,7 @@ PHOTOGRAPHS |= {"cc15/clean": 1, "sidd/clean": 0.5, "video": 0.5, "volume": 0.3,
 BUNDLED = ["astronaut", "brick", "camera", "cell", "chelsea", "coffee", "coins", "grass", "gravel", "horse"]
 BUNDLED += ["hubble_deep_field", "immunohistochemistry", "moon", "page", "retina", "rocket", "text"]
 
-SIDES = {16: 2, 28: 3, 48: 9, 64: 6, 96: 12, 128: 24, 160: 16, 192: 15, 256: 9, 384: 3, 512: 1}
+SIDES = {16: 5, 28: 5, 48: 9, 64: 6, 96: 12, 128: 24, 160: 16, 192: 15, 256: 9, 384: 3, 512: 1}
 
 
 @dataclass
@@ -31,6 +31,12 @@ class Draw:
     clean: np.ndarray
     noisy: np.ndarray
     has_outliers: bool | None = False  # None for a real picture, where nobody knows
+
+    @property
+    def only_stuck(self):
+        """All cells that are far off lie at the lowest or the highest value."""
+        far = self.noisy[np.abs(self.noisy - self.clean) > 0.3]
+        return "salt" in self.label or ("hot" in self.label and np.isin(far, (0, 1)).all())
 
 
 def between(rng, low, high):
@@ -53,7 +59,7 @@ def eight_bit(image):
 @cache
 def files_of(folder, held_out):
     found = sorted(path for path in (Path(os.environ["SMPCA_TEST_DATA"]) / folder).rglob("*") if path.is_file())
-    return [path for number, path in enumerate(found) if (number % 3 == 2) == held_out] or found
+    return [path for number, path in enumerate(found) if (number % 5 == 4) == held_out] or found
 
 
 @lru_cache(400)
@@ -84,7 +90,9 @@ def photograph(rng, size, held_out):
     else:
         folder = pick(rng, PHOTOGRAPHS)
         image = read(rng.choice(files_of(folder, held_out)))
-    factor = between(rng, 0.2, 2) if rng.random() < 0.3 else 1
+    factor = between(rng, 0.2, 2) if rng.random() < 0.25 else 1
+    if rng.random() < 24 / size[0]:  # a thumbnail of much of the picture
+        factor = min(size[0] / image.shape[0] * between(rng, 1, 2), 1)
     image = image[window(rng, image.shape, [int(side / factor) for side in size])] / 255
     image = image if factor == 1 else resized(image, factor)
     image = blurred(image, 1) if folder in ("w2s/clean", "fmd/clean") else image
@@ -117,7 +125,7 @@ def printed(rng, size, _):
     pen, colour, font = ImageDraw.Draw(page), ink(rng, on_dark, False), ImageFont.load_default(height)
     pen.fontmode = "1" if rng.random() < 0.35 else "L"
     lines = list(range(0, size[0] - 6, height + int(rng.integers(1, 10))))
-    for top in lines + [top + height // 2 for top in lines] * (rng.random() < 0.2):  # some is crowded
+    for top in lines + [top + height // 2 for top in lines] * (rng.random() < 0.3):  # some is crowded
         letters = "".join(rng.choice(list("abcdefghijklmnopqrstuvwxyzAEHT   0123456789.,:"), 2 * size[1] // height + 3))
         pen.text((int(rng.integers(5)), top), letters, ink(rng, on_dark, True) if coloured else colour, font)
     image = (

@@ -25,7 +25,6 @@ from smpca_cli.restoration.noise import doubt, floors, variance
 from smpca_cli.restoration.noise.blocks import blocks_of
 from smpca_cli.restoration.noise.description import ROUNDING, Gain
 from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats_of
-from smpca_cli.restoration.noise.values import paint_cues
 from smpca_cli.restoration.outlier_removal import believed, first_removal
 from smpca_cli.restoration.planes import halved, to_opponents
 from smpca_cli.restoration.work import start_work
@@ -39,7 +38,7 @@ ANSWERS = {
 # A fit starts with many mixtures of all cues, and is pruned to so many coefficients, besides each sum's constant.
 MIXTURES, COEFFICIENTS = (
     {"outliers": 14, "variance": 8, "spectrum": 26},
-    {"outliers": 150, "variance": 70, "spectrum": 320},
+    {"outliers": 150, "variance": 80, "spectrum": 320},
 )
 UNSEEN = 10**-5.2  # an error that no longer shows
 HARM = 0.7  # a decibel by which a picture ends under its input counts so much more
@@ -100,13 +99,15 @@ def outlier_example(drawn, work, clean, unit):
         is_noisy = np.median(np.abs(planes - clean)[found.weights >= min(found.weights.max(), 0.5)]) * unit**0.5 > 0.004
         errors = [best_filtered_error(trial, clean) for trial in trials]
         losses = decibels(unit * np.array(errors)) + np.array([1, *[1.5 * is_noisy, 1.5 * (not is_noisy)] * 2])
+        losses[np.s_[1:3] if drawn.only_stuck else np.s_[3:]] += 0.7  # the run should also name the right kind
     return cues, losses - losses.min()
 
 
 def variance_example(drawn, work, clean, _):
     """The misfit of the true log variance is quadratic in the three shares: its matrix."""
-    plan.take_outliers(work, sample := plan.surveyed(work))
-    trend = variance.fit_variance(sample.planes, sample.unmeasured, tuple(map(np.arange, clean.shape[1:])))
+    if not plan.take_outliers(work, sample := plan.surveyed(work)):
+        plan.take_darkness(sample)
+    trend, cues = plan.variance_trend(sample, tuple(map(np.arange, clean.shape[1:])))
     noise = blocks_of(sample.planes - clean, sample.unmeasured, step=8)
     scene, energy = blocks_of(clean, None, step=8), noise.energy.mean(axis=-1) + ROUNDING
     truth = np.log(energy)
@@ -127,7 +128,6 @@ def variance_example(drawn, work, clean, _):
     # The level matters most where noise is strong, and as far as the scene lets a filter remove it.
     own, detail = energy[:, noise.usable].ravel(), scene.rings[:, 2:].mean(axis=1)[:, noise.usable].ravel()
     removable = np.average((own - ROUNDING) / (own + detail), weights=own)
-    cues = trend.cues | paint_cues(sample.planes[0], sample.painted, sample.unmeasured)
     return cues, np.cov(parts, bias=True, aweights=own**0.25) * max(
         removable**2, 0.05 if drawn.noisy is drawn.clean else 0.4
     )
@@ -214,7 +214,7 @@ def outlier_losses(torch, answer, cues, targets):
 def variance_losses(torch, answer, cues, targets):
     """A filter whose log variance is off by d loses about 3 d^2 decibels, and less and less beyond."""
     # The level is read in quiet places, so a curve that is too flat leaves bright ones noisy: it counts as flatter.
-    shares = torch.nn.functional.pad(shares_of(torch, answer(cues)) * torch.tensor([0.8, 1, 1]), (0, 1), value=1.0)
+    shares = torch.nn.functional.pad(shares_of(torch, answer(cues)) * torch.tensor([0.8, 0.9, 1]), (0, 1), value=1.0)
     misfit = torch.einsum("ni,nij,nj->n", shares, targets[0], shares).clamp(min=0)
     return 2 * torch.log(misfit + 0.3) - 2 * np.log(0.3), 0.003 * shares[:, :3].sum(1)
 

@@ -19,7 +19,7 @@ from smpca_cli.restoration.noise.description import white_noise
 from smpca_cli.restoration.noise.level import Level, level_of
 from smpca_cli.restoration.noise.values import Range
 from smpca_cli.restoration.outlier_removal import FEW, remove_outliers
-from smpca_cli.restoration.plan import Plan, even_variance, surveyed, take_outliers
+from smpca_cli.restoration.plan import Plan, even_variance, surveyed, take_darkness, take_outliers
 from smpca_cli.restoration.planes import Tile, tiles
 from smpca_cli.restoration.restorer import Restorer
 from smpca_cli.restoration.stabiliser import Stabiliser
@@ -65,7 +65,9 @@ def _planned(work: Work, stabilise: bool) -> tuple[Work, Plan]:
     if min(work.planes.shape[1:]) < 8 or work.bounds[0] == work.bounds[1]:
         return work, Plan(work.range, nothing, nothing)
     outliers = take_outliers(work, sample := surveyed(work))
-    stabiliser = even_variance(sample, work.planes.shape)[0] if stabilise and not outliers else Stabiliser()
+    if not outliers and take_darkness(sample):
+        work.painted = None
+    stabiliser = even_variance(sample, work.planes.shape) if stabilise and not outliers else Stabiliser()
     return work, Plan(work.range, nothing, nothing, outliers, stabiliser=stabiliser)
 
 

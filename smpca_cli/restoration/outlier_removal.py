@@ -1,6 +1,7 @@
 """Taking a picture's outliers out: filling their places where the rest is clean, and taming them where it is noisy."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -56,7 +57,8 @@ def _tamed(
     found: Weighing,
     predict: Callable[[Array, float], Array],
     rounds: int,
-) -> Array:
+) -> tuple[Array, Outliers]:
+    """The planes under nearly Gaussian noise, and the law as the last round left it."""
     pseudo, before = found.pseudo_image(repeats), np.inf
     # A filter misses by far less than the neighbours do, which EM would be slow to find.
     law = found.law._replace(per_detail=min(found.law.per_detail, FILTERS_MISS))
@@ -68,7 +70,7 @@ def _tamed(
         law = found.law
         found = found.of_stuck_cells(planes) if outliers.only_stuck else found
         pseudo, before = found.pseudo_image(repeats), variance
-    return pseudo
+    return pseudo, replace(outliers, law=found.law, information=found.information(repeats))
 
 
 def _predicted(filter_: Filter, pseudo: Array, variance: float) -> Array:
@@ -106,9 +108,14 @@ def remove_outliers(
             return _filled(outliers, planes, found, quick)
         if guess is not None:
             given = np.ascontiguousarray(guess[:, place[0], place[1]], np.float32)
-            return _tamed(outliers, planes, repeats, found, lambda *_: given, 1)
-        rounds = 0 if filter_ is None or outliers.share < FEW else 1 if quick else ROUNDS
-        return _tamed(outliers, planes, repeats, found, partial(_predicted, filter_), rounds)  # type: ignore[arg-type]
+            return _tamed(outliers, planes, repeats, found, lambda *_: given, 1)[0]
+        if filter_ is None or outliers.share < FEW:
+            return found.pseudo_image(repeats)
+        rounds = 1 if quick else ROUNDS
+        tamed, refitted = _tamed(outliers, planes, repeats, found, partial(_predicted, filter_), rounds)
+        if planes.shape == work.planes.shape:
+            work.refitted = refitted
+        return tamed
 
     if in_one_piece:
         work.planes[...] = cleared(work.planes, (slice(None), slice(None)))

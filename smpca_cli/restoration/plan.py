@@ -11,12 +11,12 @@ import numpy as np
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import quantiles
 from smpca_cli.restoration.noise.description import FAINTEST, Noise, white_noise
-from smpca_cli.restoration.noise.doubt import question
+from smpca_cli.restoration.noise.doubt import Cues, question
 from smpca_cli.restoration.noise.floors import Floors, believed_spectra, floors_of, sizes_for
 from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats_of
 from smpca_cli.restoration.noise.stripes import remove_stripes
-from smpca_cli.restoration.noise.values import Range, paint_cues
-from smpca_cli.restoration.noise.variance import fit_variance
+from smpca_cli.restoration.noise.values import Range, is_darkness, paint_cues
+from smpca_cli.restoration.noise.variance import Trend, fit_variance
 from smpca_cli.restoration.outlier_removal import believed, first_removal, remove_outliers
 from smpca_cli.restoration.planes import halved, survey, surveyed_lines, to_opponents
 from smpca_cli.restoration.stabiliser import Stabiliser, stabiliser_of
@@ -24,7 +24,6 @@ from smpca_cli.restoration.work import Work, start_work
 
 FEWEST_PIXELS = 128  # a smaller picture shows nothing of its noise
 OUTLIER_BAND = 64  # the law of outliers needs fewer cells than the spectrum: sixteen squares of this side
-SPARSE = 0.25  # photons a cell: under this, whole blocks are empty by chance
 
 
 @dataclass(frozen=True)
@@ -78,22 +77,28 @@ def take_outliers(work: Work, sample: Work) -> Outliers | None:
     return outliers
 
 
-def even_variance(sample: Work, shape: tuple[int, ...]) -> tuple[Stabiliser, bool]:
-    """Fit the variance of a survey of planes of this `shape`, and even it. Also: is its light counted in photons?"""
-    pixels = surveyed_lines(shape[1]), surveyed_lines(shape[2])
-    is_strip = min(shape[1:]) < 8
+def take_darkness(sample: Work) -> bool:
+    """Whether a survey's flat areas are darkness among counted photons. If so, they are measurements from now on."""
+    if counts := is_darkness(sample.planes, sample.painted):
+        sample.painted = None
+    return counts
+
+
+def variance_trend(sample: Work, pixels: tuple[Array, Array]) -> tuple[Trend, Cues]:
+    """The likeliest variance of a survey whose rows and columns lie at those `pixels`, and the cues to judge it by."""
+    trend = fit_variance(sample.planes, sample.unmeasured, pixels)
+    return trend, {**trend.cues, **paint_cues(sample.planes[0], sample.painted, sample.unmeasured)}
+
+
+def even_variance(sample: Work, shape: tuple[int, ...]) -> Stabiliser:
+    """Fit the variance of a survey of planes of this `shape`, and even it in place."""
+    pixels, is_strip = (surveyed_lines(shape[1]), surveyed_lines(shape[2])), min(shape[1:]) < 8
     own = np.arange(sample.planes.shape[1]), np.arange(sample.planes.shape[2])
-    trend = fit_variance(sample.planes, sample.unmeasured, own if is_strip else pixels)
-    shares = question("variance").shares(
-        {**trend.cues, **paint_cues(sample.planes[0], sample.painted, sample.unmeasured)}
-    )
-    stabiliser = stabiliser_of(trend, [shares[0], 0 if is_strip else shares[1], shares[2]], sample.planes, pixels)
-    curve, painted = stabiliser.curve, sample.painted
-    counts = bool(
-        curve and painted is not None and 0 <= trend.darkest - sample.planes[:, painted].max() < SPARSE * curve.photon
-    )
+    trend, cues = variance_trend(sample, own if is_strip else pixels)
+    curve, field, channels = question("variance").shares(cues)
+    stabiliser = stabiliser_of(trend, [curve, 0 if is_strip else field, channels], sample.planes, pixels)
     stabiliser.forward(sample.planes)
-    return stabiliser, counts
+    return stabiliser
 
 
 def _brightness(sample: Work) -> tuple[float, ...]:
@@ -109,9 +114,9 @@ def survey_noise(work: Work, *, stabilise: bool = True) -> tuple[Plan, Floors, W
     sample, is_strip = with_room(surveyed(work)), min(height, width) < 8
     outliers = None if is_strip else take_outliers(work, sample)
     stripes = 0.0 if is_strip else remove_stripes(sample.planes, sample.unmeasured)
+    counts = outliers is None and take_darkness(sample)
     brightness, cues = _brightness(sample), paint_cues(sample.planes[0], sample.painted, sample.unmeasured)
-    stabiliser, counts = even_variance(sample, work.planes.shape) if stabilise else (Stabiliser(), False)
-    sample = replace(sample, painted=None) if counts else sample
+    stabiliser = even_variance(sample, work.planes.shape) if stabilise else Stabiliser()
     cues |= stabiliser.cues | {"tamed": float(bool(outliers and outliers.among_noise)), "counts": float(counts)}
     gain, nothing = stabiliser.gain(channels), white_noise(0, channels)
     floors = floors_of(to_opponents(sample.planes), sample.unmeasured, gain, sizes_for(height, width), cues)

@@ -1,6 +1,6 @@
 """Restoring one picture with what was learned on its folder: measure its noise, and remove that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array
@@ -48,11 +48,12 @@ class Restorer:
         acts = self.confined or not plan.finds_nothing or (strength is not None and plan.measured.variance > 0)
         changed, unmeasured = acts and strength != 0, work.hidden if plan.counts else work.unmeasured
         share = 0.0 if unmeasured is None else float(unmeasured.mean())
+        if changed:
+            plan = self.apply(plan, work, strength=strength, runner=runner)
         estimate = estimate_of(plan, all_measured=strength is not None, changed=changed, unmeasured_share=share)
         if not changed:
             del work
             return as_floats(sample, peak) if peak else sample.copy(), estimate
-        self.apply(plan, work, strength=strength, runner=runner)
         return as_sample(work, sample, peak=peak, share=1.0 if strength is None else strength), estimate
 
     def filter_for(self, work: Work) -> Filter | None:
@@ -63,17 +64,20 @@ class Restorer:
             return None
         return GrayThroughColour(self.filter) if len(work.planes) < self.filter.channels else self.filter
 
-    def apply(self, plan: Plan, work: Work, *, strength: float | None = None, runner: Runner = INLINE) -> None:
-        """Carry out a plan on the work's planes, in place."""
+    def apply(self, plan: Plan, work: Work, *, strength: float | None = None, runner: Runner = INLINE) -> Plan:
+        """Carry out a plan on the work's planes, in place. Returns it, with what taming has learned of the noise."""
         filter_, whole = self.filter_for(work), isinstance(self.filter, WholeFilter)
         quick = self.quick and not self.confined and min(work.planes.shape[1:]) >= CRAMPED
         even_out(plan, work, filter_=filter_, quick=quick, in_one_piece=whole and bool(filter_), runner=runner)
         noise = noise_left(plan, work, plan.believed if strength is None else plan.measured)
+        if work.refitted:
+            plan = replace(plan, outliers=work.refitted, believed=noise, measured=noise)
         noise = noise.scaled(max(strength or 1, 1) ** 2)
         if filter_ and self.confined:
             work.planes[...] = filter_.apply(work.planes, max(noise.variance, 1e-10), RESULT)[0]
-            return
+            return plan
         if noise.variance > (FAINTEST if strength is None else 0):
             filter_ = None if whole and not plan.stabiliser.is_identity else filter_
             filter_planes(work.planes, noise, filter_, quick=self.quick, runner=runner)
         finish(plan, work, runner=runner)
+        return plan

@@ -7,7 +7,7 @@ import numpy as np
 
 from smpca_cli.algebra.runners import INLINE
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.noise.outliers import Weighing
+from smpca_cli.restoration.noise.outliers import Outliers, Weighing
 from smpca_cli.restoration.noise.values import Range, painted_pixels, range_of
 from smpca_cli.restoration.planes import replace_tiles
 
@@ -41,6 +41,7 @@ class Work:
     hidden: Array | None  # pixels without data, which hold a smooth fill
     painted: Array | None  # flat areas of one colour
     weighing: Weighing | None = None  # of all the cells, if measuring has left one
+    refitted: Outliers | None = None  # their law under a filter's guess, if all the cells were tamed in one piece
     light: Array | None = None  # (channel,): the mean that the result must have
     at_bounds: tuple[float, float] = (0.0, 0.0)  # the shares of the measurements that lie on each
 

@@ -45,8 +45,9 @@ def test_a_noisy_fifth_costs_the_others_little(portraits, fast):
     even = contaminate(clean, sigma=0.03, outlier_prob=0)
     uneven = even.copy()
     uneven[..., :6] = contaminate(clean[..., :6], sigma=0.3, outlier_prob=0)
-    scores = [psnr(clean[..., 6:], denoise(noisy, fast=fast)[..., 6:]) for noisy in (even, uneven)]
+    scores = [psnr(clean[..., 6:], denoise(noisy, fast=fast, along="none")[..., 6:]) for noisy in (even, uneven)]
     assert scores[1] > scores[0] - 0.3
+    assert psnr(clean[..., 6:], denoise(uneven, fast=fast)[..., 6:]) > scores[0]  # as a series, they still gain
 
 
 @pytest.mark.parametrize("kind", ["salt and pepper", "poisson"])

@@ -69,7 +69,7 @@ def _ring_cues(blocks: Blocks) -> dict[str, Array]:
     }
 
 
-def _cell_cues(plane: Array, unmeasured: Array | None, floor: Array) -> dict[str, float]:
+def cell_cues(plane: Array, unmeasured: Array | None, floor: Array) -> dict[str, float]:
     """Print and drawings are as even as noise from block to block, but blank between their strokes."""
     rows = np.arange(1, len(plane) - 1, plane.size // 8000 + 1)
     misses = np.square(
@@ -137,7 +137,7 @@ def floors_of(planes: Array, unmeasured: Array | None, gain: Gain, sizes: int, k
         "blockiness": _blockiness(blocks[0]),
         "1": 1.0,
     }
-    cues |= _cell_cues(planes[0], unmeasured, spectra[0, 0]) | dict(known)
+    cues |= cell_cues(planes[0], unmeasured, spectra[0, 0]) | dict(known)
     mean_gain = float(gain.at(blocks[0].means[0][blocks[0].usable]).mean()) if gain.spread > 1 else 1.0
     return Floors(spectra, levels, {name: np.broadcast_to(cue, levels.shape) for name, cue in cues.items()}, mean_gain)
 

@@ -8,6 +8,7 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import quantiles
 
 SAMPLED_CELLS = 4000
+COHERENT = 0.15  # how far a neighbour foretells a lit cell: about 0 for photons, 0.3 for print, 0.75 for objects
 FURTHEST = 1e6  # in ranges; past that float32 squares would overflow
 
 
@@ -91,6 +92,15 @@ def painted_pixels(planes: Array, hidden: Array | None) -> Array | None:
             area = _grown(area) & same
         mask = area if mask is None else mask | area
     return mask
+
+
+def is_darkness(planes: Array, painted: Array | None) -> bool:
+    """Whether the flat areas are places where no photon fell. Photons fall apart, where ink and objects cohere."""
+    if painted is None or (planes[:, painted] > planes.min()).any():
+        return False
+    lit = planes[0] > planes.min()
+    near, far = (np.mean(lit[lag:] & lit[:-lag]) + np.mean(lit[:, lag:] & lit[:, :-lag]) for lag in (1, 4))
+    return bool(near - far < COHERENT * (2 * lit.mean() - far))
 
 
 def paint_cues(plane: Array, painted: Array | None, unmeasured: Array | None) -> dict[str, float]:

@@ -11,6 +11,7 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import Blocks, blocks_of, box_sum, quantiles
 from smpca_cli.restoration.noise.description import OPPONENTS, ROUNDING
 from smpca_cli.restoration.noise.doubt import Cues, correlation
+from smpca_cli.restoration.noise.floors import cell_cues
 from smpca_cli.restoration.noise.spectrum import FREQUENCY, RINGS
 from smpca_cli.restoration.planes import to_opponents
 
@@ -119,7 +120,7 @@ def _channel_levels(planes: Array, unmeasured: Array | None, quiet: Array, step:
 def fit_variance(planes: Array, unmeasured: Array | None, pixels: tuple[Array, Array]) -> Trend:
     """`planes` are a picture's own channels, at least 8 x 8. `pixels` say where its rows and columns came from."""
     step = 8 if planes[0].size > 100 * 100 else 4
-    blocks = blocks_of(to_opponents(planes.copy()), unmeasured, step=step)
+    blocks = blocks_of(opponents := to_opponents(planes.copy()), unmeasured, step=step)
     usable, stride = blocks.usable, -(-max(blocks.usable.shape) // MOST_BLOCKS)
     means = np.tensordot(OPPONENTS.T, blocks.means, 1) if len(planes) == 3 else blocks.means
     darkest, brightest = quantiles(means[:, usable], 0.002, 0.998)
@@ -157,12 +158,14 @@ def fit_variance(planes: Array, unmeasured: Array | None, pixels: tuple[Array, A
         "channels' range": log(float(channels.std()) + 0.05),
         "curve follows texture": float(correlation(by_light, coarse[usable])),
         "field follows texture": float(correlation(by_place, coarse[usable])),
+        "curve rises": float(correlation(by_light, light)),
         "misfit": _cost(own - by_light - by_place, shares),
         "tilt": float((floors[:, 1] - floors[:, 4]).min()),
         "blocks": log(min(len(own), 2000)),
         "level": float(floors[0, 2:].mean()),
         "colour over brightness": float(floors[-1, 1:3].mean() - floors[0, 1:3].mean()),
     }
+    cues |= cell_cues(opponents[0], unmeasured, blocks.floor[0])
     rows, columns = (along[4 :: step * stride][:count] for along, count in zip(pixels, field.shape, strict=True))
     centre = float(log_curve(curve, light).mean())
     fine = np.log(blocks.rings[0, 2:].mean(axis=0)[usable] + ROUNDING / 4)

@@ -109,3 +109,36 @@ def test_a_plan_serves_another_picture_with_the_same_noise():
     first, second = (np.random.default_rng(seed).poisson(60 * GRAY) / 60 for seed in (0, 1))
     Restorer(None).apply(measure(first), work := start_work(second))
     assert decibels(GRAY, as_sample(work, second)) == pytest.approx(decibels(GRAY, restored(second)[0]), abs=0.2)
+
+
+@pytest.mark.parametrize("brightest", [0.3, 1.5])
+def test_darkness_among_sparse_photons_is_no_paint(brightest):
+    rate = brightest * gaussian_filter(GRAY, 4) ** 3
+    counts = np.random.default_rng(0).poisson(rate).astype(float)
+    result = restored(counts)[0]
+    assert result.sum() == pytest.approx(counts.sum(), rel=0.01)
+    assert gain(rate, counts, result) > gain(rate, counts, gaussian_filter(counts, 1.5))
+
+
+def test_light_is_kept_beside_a_painted_area():
+    rate = 2 + 30 * GRAY**2
+    counts = np.where(COLUMNS < 120, 0, np.random.default_rng(0).poisson(rate)).astype(float)
+    result = restored(counts)[0]
+    assert not result[:, :118].any()
+    assert result.sum() == pytest.approx(counts.sum(), rel=1e-4)
+
+
+def test_faint_spots_keep_their_light():
+    points = np.zeros(GRAY.shape)
+    points[10::20, 10::20] = np.random.default_rng(0).random((11, 11)) < 0.5
+    spots = gaussian_filter(points, 1.3)
+    spots *= 0.18 / spots.max()
+    result = restored(0.3 + spots + 0.03 * white(spots))[0]
+    assert (result - 0.3)[binary_dilation(points, np.ones((9, 9)))].sum() > 0.9 * spots.sum()
+
+
+def test_a_smooth_scene_under_heavy_noise_comes_out_smooth():
+    clean = gaussian_filter(GRAY, 6)
+    noisy = clean + 0.15 * white(clean)
+    best_blur = max(gain(clean, noisy, gaussian_filter(noisy, width)) for width in (2, 3, 4, 6))
+    assert gain(clean, noisy, restored(noisy)[0]) > best_blur - 1

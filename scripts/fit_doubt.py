@@ -42,6 +42,8 @@ MIXTURES, COEFFICIENTS = (
 )
 UNSEEN = 10**-5.2  # an error that no longer shows
 HARM = 0.7  # a decibel by which a picture ends under its input counts so much more
+SMOOTHING_HARM = 1.5  # the same, for detail that is smoothed away
+GUIDE = 1.2
 TRIED_BAND = 64  # a large picture is tried on sixteen squares of this side
 TOLD = np.array([0, 1 / 128, 1 / 20, 1 / 5, 0.5, 1, 2])  # the shares of a floor that the filter is tried with
 
@@ -239,11 +241,11 @@ def spectrum_losses(torch, answer, cues, targets):
     error = torch.maximum(error_at(believed_), error_at(torch.minimum(believed_, truth)))
     losses = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors.amin(-1).sum((1, 2)) + UNSEEN))
     harm = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors[..., 0].sum((1, 2)) + UNSEEN))
-    losses = losses + HARM * harm.clamp(min=0)
+    losses = losses + SMOOTHING_HARM * harm.clamp(min=0)
     # The small filter is only a stand-in for the real ones, which are made for the true level.
     weights = errors[..., 0].sqrt() + 1e-4 * (errors[..., -1] > 0)
     off = torch.log((believed_ + 2 * ROUNDING) / (truth + 2 * ROUNDING))
-    return losses, 1.2 * (weights * ((off**2 + 0.01).sqrt())).sum((1, 2)) / (weights.sum((1, 2)) + 1e-12)
+    return losses, GUIDE * (weights * ((off**2 + 0.01).sqrt())).sum((1, 2)) / (weights.sum((1, 2)) + 1e-12)
 
 
 class Answer:

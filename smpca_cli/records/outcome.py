@@ -10,6 +10,7 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.datasets.dataset import Dataset
 from smpca_cli.methods.metrics import mean_ratio
 from smpca_cli.records.change import Change
+from smpca_cli.records.series import Series
 from smpca_cli.records.treatment import Treatment
 
 Record = dict[str, Any]
@@ -45,6 +46,12 @@ class Outcome:
             for r in self.rows
         ]
         return merits.index(max(merits))
+
+    @property
+    def series(self) -> list[Series]:
+        """Those of the featured row in which planes helped each other: a series without noise is left as it was."""
+        changed = self.measure("changed")[:, self.featured] != 0  # or not known, where a file was skipped
+        return [series for series in self.rows[self.featured].series if changed[list(series.indices)].any()]
 
     def results(self) -> list[Record]:
         if self.reference is None:

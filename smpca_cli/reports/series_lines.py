@@ -1,6 +1,5 @@
 """Saying which planes helped each other, in words and for scripts."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 from smpca_cli.errors import first_few
@@ -13,10 +12,6 @@ MOST_NAMED = 4
 
 def axes_text(axes: str) -> str:
     return "the files" if axes == FILES else " and ".join(_AXES.get(axis, f"axis {axis}") for axis in axes)
-
-
-def _all_series(outcome: Outcome) -> Sequence[Series]:
-    return outcome.rows[outcome.featured].series
 
 
 def span_text(outcome: Outcome, series: Series) -> str:
@@ -35,14 +30,13 @@ def series_records(outcome: Outcome) -> list[Record]:
     """`images` has the names that `--per-image` gives."""
     items = outcome.dataset.items
     return [
-        {"along": series.axes, "images": [items[index].name for index in series.indices]}
-        for series in _all_series(outcome)
+        {"along": series.axes, "images": [items[index].name for index in series.indices]} for series in outcome.series
     ]
 
 
 def series_lines(outcome: Outcome) -> list[str]:
     """A line for each axis along which planes helped each other. Nothing, if none did."""
-    lines, found = [], _all_series(outcome)
+    lines, found = [], outcome.series
     for axes in dict.fromkeys(series.axes for series in found):
         alike = [series for series in found if series.axes == axes]
         count, spans = sum(len(series.indices) for series in alike), [span_text(outcome, series) for series in alike]

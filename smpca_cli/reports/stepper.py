@@ -40,10 +40,10 @@ def _steps(pairs: Sequence[Array], names: Sequence[str], side: int, low: float, 
 
 def series_section(outcome: Outcome) -> str:
     """HTML; empty if no planes helped each other. It shows one window, so its cost does not grow with the series."""
-    dataset, row = outcome.dataset, outcome.rows[outcome.featured]
-    if not row.series:
+    dataset, found = outcome.dataset, outcome.series
+    if not found:
         return ""
-    series = max(row.series, key=lambda series: len(series.indices))
+    series = max(found, key=lambda series: len(series.indices))
     indices, results = next(series.windows()).written, Rereader(outcome, outcome.featured)
 
     def both(index: int) -> Array:

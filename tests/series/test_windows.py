@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from helpers import as_bytes, pixels, tree, write_images
+from helpers import SAMPLE_DATA, as_bytes, pixels, tree, write_images
 from scenes import OTHER, cleaned, decibels, noisy, pan, still
 
 from smpca_cli.workflows import series, stacking
@@ -98,3 +98,8 @@ def test_scores_leave_out_the_cells_without_data(smpca):
     assert rows["patch"]["psnr"] == pytest.approx(
         decibels(clean[:, 32:, 8:], result[:, 32:, 8:].clip(0, 1)).mean(), abs=0.01
     )
+
+
+def test_a_series_without_noise_is_not_said_to_have_been_helped(smpca):
+    run = smpca("denoise", SAMPLE_DATA, "-o", "out", "--json")
+    assert run.json()["series"] == [] and "helped" not in run.err

@@ -21,6 +21,7 @@ BUNDLED = ["astronaut", "brick", "camera", "cell", "chelsea", "coffee", "coins",
 BUNDLED += ["hubble_deep_field", "immunohistochemistry", "moon", "page", "retina", "rocket", "text"]
 
 SIDES = {16: 5, 28: 5, 48: 9, 64: 6, 96: 12, 128: 24, 160: 16, 192: 15, 256: 9, 384: 3, 512: 1}
+LARGE, SMALL = {384: 30, 512: 15}, {16: 8, 22: 8, 28: 10, 36: 12}  # outliers are hardest to judge in few cells
 
 
 @dataclass
@@ -196,9 +197,8 @@ def shaded(rng, size, _):
     return "shading", 0.1 + 0.8 * np.dstack(fields) ** rng.choice([1, 3])
 
 
-def scene(rng, held_out, *, often_large=False):
-    """Real pairs are large, so clean scenes must often be: size would give the answer away."""
-    side = pick(rng, SIDES | {384: 30, 512: 15} if often_large else SIDES)
+def scene(rng, held_out, sides):
+    side = pick(rng, sides)
     size = side, max(int(side * rng.uniform(0.75, 1)), 12)
     label, image = pick(rng, {photograph: 70, printed: 17, drawn: 8, patterned: 6, spotted: 8, shaded: 3})(
         rng, size, held_out
@@ -279,12 +279,12 @@ def measured(rng, x):
 
 
 def with_outliers(rng, x):
-    kind = pick(rng, {"salt and pepper": 8, "impulses": 5, "mixture": 7, "tails": 1.5, "hot": 2})
+    kind = pick(rng, {"salt and pepper": 8, "impulses": 5, "mixture": 10, "tails": 1.5, "hot": 2})
     hit = rng.random(x.shape if rng.random() < 0.85 else (*x.shape[:2], 1))
     if kind in ("mixture", "tails"):
-        scale = np.where(hit < rng.uniform(0.03, 0.45), between(rng, 2.7, 12), 1)
+        scale = np.where(hit < rng.uniform(0.03, 0.5), rng.uniform(2.5, 12), 1)
         noise = rng.standard_t(rng.uniform(2, 4), x.shape) if kind == "tails" else scale * rng.standard_normal(x.shape)
-        noisy = x + between(rng, 0.012, 0.12) * noise
+        noisy = x + rng.uniform(0.1, 0.38) ** 2 * noise
         return kind, noisy.clip(0, 1) if rng.random() < 0.8 else noisy
     under = rng.random()
     if under < 0.45:
@@ -320,7 +320,9 @@ def draw(seed, held_out=False, many_outliers=True):
     kind = pick(rng, {"real": 13, "none": 26, "measured": 39, "compressed": 7, "outliers": 8 + 22 * many_outliers})
     if kind == "real":
         return real_pair(rng, held_out)
-    label, clean = scene(rng, held_out, often_large=kind == "none")
+    # Real pairs are large, so clean scenes must often be: size would give the answer away.
+    sides = SIDES | (LARGE if kind == "none" else {}) | (SMALL if many_outliers else {})
+    label, clean = scene(rng, held_out, sides)
     if rng.random() < 0.08:  # linear light, as instruments record it
         clean = clean ** rng.uniform(2, 4)
     if kind == "none":

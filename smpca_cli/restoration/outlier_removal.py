@@ -10,7 +10,17 @@ from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.filters.learned import PREDICTION, Filter
 from smpca_cli.restoration.noise.level import level_of
-from smpca_cli.restoration.noise.outliers import Outliers, Weighing, repeats_of, settled, wary_start, weighed
+from smpca_cli.restoration.noise.outliers import (
+    EM_STEPS,
+    FITTED_CELLS,
+    Outliers,
+    Weighing,
+    fit_outliers,
+    repeats_of,
+    settled,
+    wary_start,
+    weighed,
+)
 from smpca_cli.restoration.planes import Tile, replace_tiles
 from smpca_cli.restoration.work import Work
 
@@ -64,7 +74,7 @@ def _tamed(
     law = found.law._replace(per_detail=min(found.law.per_detail, FILTERS_MISS))
     for _ in range(rounds):
         variance = max(level_of(pseudo, None if repeats.min() >= 0 else repeats[0] < 0).variance, 1e-8)
-        if variance > WORTHWHILE * before:
+        if variance > WORTHWHILE * before and planes.size > FITTED_CELLS:  # fewer cells tell the level too roughly
             break
         found = weighed(planes, repeats, law, found.weights, guess=predict(pseudo, variance))
         law = found.law
@@ -77,6 +87,24 @@ def _predicted(filter_: Filter, pseudo: Array, variance: float) -> Array:
     """Each cell from the others only, so that its own noise is not fed back."""
     estimate, own_share = filter_.apply(pseudo, variance, PREDICTION)
     return ((estimate - own_share * pseudo) / np.maximum(1 - own_share, np.float32(0.02))).astype(np.float32, order="C")
+
+
+def outliers_under(filter_: Filter, work: Work) -> Outliers | None:
+    """Their law among noise, if it explains the cells better than a law of none when the filter guesses them."""
+    planes = work.planes
+    repeats = repeats_of(planes, work.bounds, hidden=work.hidden, painted=work.painted)
+    start = fit_outliers(planes, repeats, work.bounds)[0]
+    pseudo = start.pseudo_image(repeats)
+    guess = _predicted(filter_, pseudo, max(level_of(pseudo, work.unmeasured).variance, 1e-8))
+    none = start.law._replace(wide_share=0, anywhere_share=0, low_share=0, high_share=0)
+    found, trusting = (
+        weighed(planes, repeats, law, weights, guess=guess, steps=3 * EM_STEPS)
+        for law, weights in ((start.law, start.weights), (none, (repeats >= 0) + np.float32(1e-6)))
+    )
+    # Schwarz's criterion, for the law's five further numbers.
+    if (found.likelihood - trusting.likelihood) * planes.size < 5 / 2 * np.log(planes.size):
+        return None
+    return Outliers(start.law, False, True, start.information(repeats))
 
 
 def remove_outliers(

@@ -9,15 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
+from smpca_cli.restoration.filters.learned import Filter
 from smpca_cli.restoration.noise.blocks import quantiles
 from smpca_cli.restoration.noise.description import FAINTEST, Noise, white_noise
 from smpca_cli.restoration.noise.doubt import Cues, question
 from smpca_cli.restoration.noise.floors import Floors, believed_spectra, floors_of, sizes_for
+from smpca_cli.restoration.noise.level import level_of
 from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats_of
 from smpca_cli.restoration.noise.stripes import remove_stripes
 from smpca_cli.restoration.noise.values import Range, is_darkness, paint_cues
 from smpca_cli.restoration.noise.variance import Trend, fit_variance
-from smpca_cli.restoration.outlier_removal import believed, first_removal, remove_outliers
+from smpca_cli.restoration.outlier_removal import believed, first_removal, outliers_under, remove_outliers
 from smpca_cli.restoration.planes import halved, survey, surveyed_lines, to_opponents
 from smpca_cli.restoration.stabiliser import Stabiliser, stabiliser_of
 from smpca_cli.restoration.work import Work, start_work
@@ -132,6 +134,20 @@ def plan_for(work: Work, *, stabilise: bool = True) -> Plan:
     gain = plan.stabiliser.gain(channels)
     measured, believed_noise = (Noise(spectra, gain, floors.mean_gain) for spectra in believed_spectra(floors))
     return replace(plan, measured=measured, believed=believed_noise)
+
+
+def with_filters_help(plan: Plan, work: Work, filter_: Filter) -> Plan:
+    """A noisy picture of a few blocks shows little of its own law. A filter learned on its like guesses its cells far
+    better than their neighbours do, and the spectrum is taken to be white."""
+    if plan.believed.variance <= FAINTEST or plan.counts or not plan.stabiliser.is_identity:
+        return plan
+    outliers = plan.outliers if plan.outliers and not plan.outliers.only_stuck else outliers_under(filter_, work)
+    outliers, sample = outliers or plan.outliers, surveyed(work)
+    if outliers:
+        remove_outliers(sample, outliers, quick=True)
+    variance = min(level_of(sample.planes, sample.unmeasured).variance, 4 * plan.believed.variance)
+    noise = white_noise(variance, len(work.planes))
+    return replace(plan, measured=noise, believed=noise, outliers=outliers)
 
 
 def measure(sample: Array, *, hidden: Array | None = None) -> Plan:

@@ -11,7 +11,7 @@ from smpca_cli.restoration.filters.patches import PatchFilter
 from smpca_cli.restoration.filters.whole import WholeFilter
 from smpca_cli.restoration.noise.description import FAINTEST, NoiseEstimate
 from smpca_cli.restoration.noise.values import Range
-from smpca_cli.restoration.plan import Plan, plan_for
+from smpca_cli.restoration.plan import Plan, plan_for, with_filters_help
 from smpca_cli.restoration.work import Work, as_floats, as_sample, start_work
 
 
@@ -45,6 +45,8 @@ class Restorer:
         usual = Range(self.offset, self.unit) if isinstance(self.filter, WholeFilter) else None
         work = start_work(sample, hidden=hidden, peak=peak, usual=usual, insist=self.confined)
         plan = plan_for(work, stabilise=not self.confined)
+        if 8 <= min(work.planes.shape[1:]) < CRAMPED and (filter_ := self.filter_for(work)):
+            plan = with_filters_help(plan, work, filter_)
         acts = self.confined or not plan.finds_nothing or (strength is not None and plan.measured.variance > 0)
         changed, unmeasured = acts and strength != 0, work.hidden if plan.counts else work.unmeasured
         share = 0.0 if unmeasured is None else float(unmeasured.mean())

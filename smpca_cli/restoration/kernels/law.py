@@ -83,7 +83,7 @@ def weigh(
         law[2] = max(min(wide * found_wide / wides, 4 * (high - low) ** 2), WIDER * max(variances / plains, law[0]))
         whole = max(count, (wides + strays + lows + highs) / MOST_SHARE)
         for place, share in enumerate((wides, strays, lows, highs)):
-            law[3 + place] = max(share / whole, LEAST_SHARE)
+            law[3 + place] = max(share / whole, LEAST_SHARE) if law[3 + place] > 0 else 0  # a law of none stays so
         law[7] = min(max(copies / (copies + plains), 1e-4), 0.999)
         likelihood = logs / count * np.log(2)
     return likelihood

@@ -66,10 +66,13 @@ def noise_left(plan: Plan, work: Work, noise: Noise) -> Noise:
         return noise
     sample = surveyed(work)
     level = level_of(sample.planes, sample.unmeasured)
-    if level.flatness < 0.75 and min(work.planes.shape[1:]) >= CRAMPED:
+    variance, is_cramped = level.variance, min(work.planes.shape[1:]) < CRAMPED
+    if level.flatness < 0.75 and not is_cramped:
         return noise
+    if is_cramped and work.refitted:  # a few blocks give a rough reading, and the law gives another
+        variance = sqrt(variance * work.refitted.law.narrow / work.refitted.information)
     sizes, channels = noise.spectra.shape[:2]
-    return replace(noise, spectra=white_noise(level.variance / noise.mean_gain, channels, sizes=sizes).spectra)
+    return replace(noise, spectra=white_noise(variance / noise.mean_gain, channels, sizes=sizes).spectra)
 
 
 def filter_planes(planes: Array, noise: Noise, learned: Filter | None, *, quick: bool, runner: Runner) -> None:

@@ -101,8 +101,7 @@ def outliers_under(filter_: Filter, work: Work) -> Outliers | None:
         weighed(planes, repeats, law, weights, guess=guess, steps=3 * EM_STEPS)
         for law, weights in ((start.law, start.weights), (none, (repeats >= 0) + np.float32(1e-6)))
     )
-    # Schwarz's criterion, for the law's five further numbers.
-    if (found.likelihood - trusting.likelihood) * planes.size < 5 / 2 * np.log(planes.size):
+    if (found.likelihood - trusting.likelihood) * planes.size < 5:  # Akaike's criterion, for five further numbers
         return None
     return Outliers(start.law, False, True, start.information(repeats))
 

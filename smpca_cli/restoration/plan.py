@@ -138,16 +138,15 @@ def plan_for(work: Work, *, stabilise: bool = True) -> Plan:
 
 def with_filters_help(plan: Plan, work: Work, filter_: Filter) -> Plan:
     """A noisy picture of a few blocks shows little of its own law. A filter learned on its like guesses its cells far
-    better than their neighbours do, and the spectrum is taken to be white."""
-    if plan.believed.variance <= FAINTEST or plan.counts or not plan.stabiliser.is_identity:
+    better than their neighbours do, and the noise is taken to be white and even."""
+    if plan.finds_nothing or plan.counts or (plan.outliers and not plan.outliers.among_noise):
         return plan
     outliers = plan.outliers if plan.outliers and not plan.outliers.only_stuck else outliers_under(filter_, work)
     outliers, sample = outliers or plan.outliers, surveyed(work)
     if outliers:
         remove_outliers(sample, outliers, quick=True)
-    variance = min(level_of(sample.planes, sample.unmeasured).variance, 4 * plan.believed.variance)
-    noise = white_noise(variance, len(work.planes))
-    return replace(plan, measured=noise, believed=noise, outliers=outliers)
+    noise = white_noise(level_of(sample.planes, sample.unmeasured).variance, len(work.planes))
+    return replace(plan, measured=noise, believed=noise, outliers=outliers, stabiliser=Stabiliser())
 
 
 def measure(sample: Array, *, hidden: Array | None = None) -> Plan:

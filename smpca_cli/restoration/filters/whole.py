@@ -27,7 +27,7 @@ class WholeFilter:
     def channels(self) -> int:
         return len(self.center)
 
-    def apply(self, image: Array, variance: float, effort: int) -> tuple[Array, float]:
+    def apply(self, image: Array, variance: float, effort: int) -> tuple[Array, Array | float]:
         if effort < RESULT:
             return self._predict(image, variance)
         core = project((image - self.center)[None], self.bases)[0]
@@ -38,17 +38,18 @@ class WholeFilter:
         gain = signal / (signal + np.float32(variance))
         return self.center + expand((core * gain)[None], self.bases)[0], float(gain.sum()) / image.size
 
-    def _predict(self, image: Array, variance: float) -> tuple[Array, float]:
+    def _predict(self, image: Array, variance: float) -> tuple[Array, Array]:
         """The same shrinkage on only the rows and columns that matter: few, in the colour directions."""
         down, across, colour = self.bases
-        planes, freedom = mode_product((image - self.center)[None], colour, 2), 0.0
-        for plane, signal, strengths in zip(planes[0], self.signal, self._strengths, strict=True):
+        planes = mode_product((image - self.center)[None], colour, 2)
+        own_shares = np.empty_like(planes)
+        for plane, own, signal, strengths in zip(planes[0], own_shares[0], self.signal, self._strengths, strict=True):
             rows, columns = (np.count_nonzero(strength > FAINTEST * variance) for strength in strengths)
             left, right, kept = down[:, :rows], across[:, :columns], signal[:rows, :columns]
             gain = kept / (kept + np.float32(variance))
             np.matmul(left @ (left.T @ plane @ right * gain), right.T, out=plane)
-            freedom += float(gain.sum())
-        return self.center + mode_product(planes, colour.T, 2)[0], freedom / image.size
+            np.matmul(left**2 @ gain, right.T**2, out=own)
+        return self.center + mode_product(planes, colour.T, 2)[0], mode_product(own_shares, colour.T**2, 2)[0]
 
     @cached_property
     def _strengths(self) -> list[tuple[Array, Array]]:

@@ -200,7 +200,7 @@ def shaded(rng, size, _):
 def scene(rng, held_out, sides):
     side = pick(rng, sides)
     size = side, max(int(side * rng.uniform(0.75, 1)), 12)
-    label, image = pick(rng, {photograph: 70, printed: 17, drawn: 8, patterned: 6, spotted: 8, shaded: 3})(
+    label, image = pick(rng, {photograph: 70, printed: 17, drawn: 8, patterned: 8, spotted: 8, shaded: 3})(
         rng, size, held_out
     )
     if image.shape[2] == 3 and (chance := rng.random()) < 0.07:

@@ -14,6 +14,7 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import STEP, TINY, Blocks, blocks_of, quantiles
 from smpca_cli.restoration.noise.description import ROUNDING, Gain
 from smpca_cli.restoration.noise.doubt import Cues, correlation, question
+from smpca_cli.restoration.noise.level import level_between_strokes
 from smpca_cli.restoration.noise.spectrum import RING_OF, RINGS, at_half_size, neighbour_misses
 from smpca_cli.restoration.planes import halved
 
@@ -22,6 +23,7 @@ BANDS = 5 + SIZES - 1  # the five rings from the finest, then the lowest ring of
 BRIGHTNESS, COLOUR = range(2)  # the two kinds of channel
 TRIAL_THRESHOLD, TRIAL_BLOCKS = 7.5, 1200  # the quick filter's threshold, and the blocks that it is tried on
 MOST_EXCESS = 1.0  # quiet places understate noise that is uneven, or that a camera or JPEG has smoothed there
+BY_CHANCE = 1.3  # the quietest small squares may understate even noise so many times
 LEVEL_RISE = 1.3  # believed noise that rises by less from the finest band to the others is white
 
 
@@ -116,6 +118,8 @@ def floors_of(planes: Array, unmeasured: Array | None, gain: Gain, sizes: int, k
     square[:, 0, 0] = np.inf
     np.minimum(square, 3 * np.minimum.accumulate(np.minimum.accumulate(square, axis=1), axis=2), out=square)
     square[:, 0, 0] = 0
+    small, finest = level_between_strokes(planes[0], unmeasured, gain), float(spectra[0, 0] @ RINGS[:, 4])
+    spectra[0, 0, RING_OF == 4] *= min(BY_CHANCE * (small.energy + ROUNDING / 4) / finest, 1)
     blocks[0].floor[...] = spectra[0]
     levels = _in_bands([by_kind(spectrum @ RINGS) * 4**size for size, spectrum in enumerate(spectra)])
     by_size, logs = [_ring_cues(each) for each in blocks], np.log(levels + ROUNDING / 4)
@@ -135,6 +139,8 @@ def floors_of(planes: Array, unmeasured: Array | None, gain: Gain, sizes: int, k
         "tilt": np.arcsinh(logs[:, 3:4] - logs[:, 1:2]),
         "blocks": np.log(min(blocks[0].usable.sum(), 4000)),
         "blockiness": _blockiness(blocks[0]),
+        "flatness between strokes": np.log(small.flatness + 0.1),
+        "floor over that between strokes": np.arcsinh(np.log((finest + ROUNDING / 4) / (small.energy + ROUNDING / 4))),
         "1": 1.0,
     }
     cues |= cell_cues(planes[0], unmeasured, spectra[0, 0]) | dict(known)

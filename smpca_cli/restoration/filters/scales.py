@@ -65,8 +65,20 @@ def _by_wiener(count: int, caution: float, canvas: Canvas) -> Array:
 
 def _by_wary_wiener(canvas: Canvas) -> Array:
     """For a scene with little fine detail, where a regression would draw worms from the noise."""
+    from smpca_cli.restoration.kernels.planes import soften
+
     groups = canvas.groups(32)
-    return canvas.shrunk(groups[..., :16], 1, pilot=canvas.shrunk(groups, 11))
+    result = canvas.shrunk(groups[..., :16], 1, pilot=canvas.shrunk(groups, 11))
+    # Large groups spread a lone spot over patches that have none. Where pairs differ by a deviation, they take over.
+    pairs = groups[..., :2]
+    sharper = canvas.shrunk(pairs, 0.4, pilot=canvas.shrunk(pairs, 7, channels=BRIGHTNESS), channels=BRIGHTNESS)
+    sharper -= result[BRIGHTNESS]
+    variance = float((canvas.noise.spectrum[0] @ RINGS)[:2].mean() * canvas.gain[0].mean())
+    spots = (np.square(sharper) > variance).astype(np.float32)
+    for _ in range(6):
+        soften(spots)
+    result[BRIGHTNESS] += np.minimum(12 * spots, 1) * sharper
+    return result
 
 
 def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:

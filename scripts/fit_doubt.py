@@ -31,14 +31,14 @@ from smpca_cli.restoration.work import start_work
 
 TABLE = Path(doubt.__file__).with_name("doubt.json")
 ANSWERS = {
-    "outliers": ("exist", "only stuck", "among noise"),
+    "outliers": ("stray", "stuck", "among noise"),
     "variance": ("curve", "field", "channels"),
     "spectrum": ("share of the rise", "excess"),
 }
 # A fit starts with many mixtures of all cues, and is pruned to so many coefficients, besides each sum's constant.
 MIXTURES, COEFFICIENTS = (
-    {"outliers": 14, "variance": 8, "spectrum": 26},
-    {"outliers": 150, "variance": 80, "spectrum": 320},
+    {"outliers": 16, "variance": 8, "spectrum": 26},
+    {"outliers": 190, "variance": 80, "spectrum": 320},
 )
 UNSEEN = 10**-5.2  # an error that no longer shows
 HARM = 0.7  # a decibel by which a picture ends under its input counts so much more
@@ -205,8 +205,9 @@ def shares_of(torch, log_odds):
 
 
 def outlier_losses(torch, answer, cues, targets):
-    exist, stuck, noisy = torch.sigmoid(answer(cues)).T
-    chances = [1 - exist, *(exist * a * b for a in (1 - stuck, stuck) for b in (1 - noisy, noisy))]
+    stray, stuck, noisy = torch.sigmoid(answer(cues)).T
+    kinds = stray, (1 - stray) * stuck
+    chances = [(1 - stray) * (1 - stuck), *(kind * among for kind in kinds for among in (1 - noisy, noisy))]
     losses = (torch.stack(chances, 1) * targets[0]).sum(1)
     # An expected loss has no slope once an answer is sure and wrong. This term keeps one.
     best = torch.softmax(-3 * targets[0], 1)

@@ -67,10 +67,10 @@ def take_outliers(work: Work, sample: Work) -> Outliers | None:
     few = surveyed(sample, band=OUTLIER_BAND)
     repeats = repeats_of(few.planes, few.bounds, hidden=few.hidden, painted=few.painted)
     found, cues = fit_outliers(few.planes, repeats, few.bounds)
-    exist, only_stuck, among_noise = (share > 0.5 for share in question("outliers").shares(cues))
-    if not exist:
+    stray, stuck, among_noise = (share > 0.5 for share in question("outliers").shares(cues))
+    if not (stray or stuck):
         return None
-    outliers = Outliers(found.law, only_stuck, among_noise, found.information(repeats))
+    outliers = Outliers(found.law, not stray, among_noise, found.information(repeats))
     if few.planes.shape == work.planes.shape:
         work.weighing = believed(outliers, few.planes, repeats, found)
         sample.planes = first_removal(outliers, few.planes, repeats, work.weighing)

@@ -19,6 +19,7 @@ from smpca_cli.restoration.noise.doubt import Cues, correlation
 FOR_GUESS, FOR_DETAIL = np.array([0.3, 0.012, 0.0005], np.float32), np.array([0.6, 0.22, 0.06], np.float32)
 LEVEL = 1 / 255  # of the range: cells this close repeat each other
 FITTED_CELLS, EM_STEPS = 3000, 4  # the sample on which the law moves between two looks at all cells
+LONE = 30  # times the squared misses around it: such a cell is part of no edge or stroke
 MOST_ROUNDS, SETTLED = 7, 0.01  # the gain in log-likelihood for each cell at which the rounds end
 
 
@@ -171,12 +172,17 @@ def _touching(marks: Array) -> float:
     return float(pairs) / 4 / total - total / marks.size
 
 
-def _bound_cues(planes: Array, repeats: Array, law: Law) -> Cues:
+def _bound_cues(planes: Array, repeats: Array, found: Weighing) -> Cues:
     """Stuck cells are scattered, and few others come near their value. Clipped ones gather, and have no such gap."""
+    law = found.law
     inward = np.minimum(planes - np.float32(law.low), np.float32(law.high) - planes)
     on = ((inward <= 0) & (repeats == 0)).astype(np.float32)
     count, near = float(on.sum()), np.count_nonzero((inward > 0) & (inward < 0.03 * (law.high - law.low)))
+    cells, guess, detail = (values.ravel()[np.flatnonzero(on > 0)] for values in (planes, found.guess, found.detail))
+    lone = cells[np.square(cells - guess) > LONE * (law.narrow + detail + (2 * LEVEL) ** 2)]
     return {
+        "lone at bounds": log((len(lone) + 0.1) / (count + 5) + 0.003),
+        "at both bounds": log((min(np.sum(cells <= law.low), np.sum(cells >= law.high)) + 0.3) / (count + 5) + 0.01),
         "share at bounds": log(count / on.size + 1e-4),
         "gap at bounds": float(np.arcsinh(log((count + 2) / (near + 10)))),
         "touching at bounds": float(np.arcsinh(30 * _touching(on))),
@@ -214,7 +220,7 @@ def _cues(planes: Array, repeats: Array, found: Weighing, trusting: Weighing) ->
         "repeats": law.repeat_share,
         "at the lower bound": float(np.mean(planes.ravel()[::step] <= law.low)),
         "picture is gray": float(len(planes) == 1),
-        **_bound_cues(planes, repeats, law),
+        **_bound_cues(planes, repeats, found),
     }
 
 

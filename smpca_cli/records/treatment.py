@@ -12,7 +12,7 @@ from smpca_cli.datasets.destination import Destination
 from smpca_cli.models.model import Model
 from smpca_cli.records.mending import Mender
 from smpca_cli.records.series import Series, Window, sample_of
-from smpca_cli.restoration.noise.description import NoiseEstimate
+from smpca_cli.restoration.estimate import NoiseEstimate
 from smpca_cli.restoration.restorer import Restorer
 from smpca_cli.restoration.series.window import WindowRestoration
 

@@ -9,8 +9,7 @@ from smpca_cli.algebra.tensors import Array
 from smpca_cli.records.outcome import Outcome
 from smpca_cli.reports.rereading import Rereader, window_of
 from smpca_cli.reports.wording import plain_name
-from smpca_cli.restoration.estimate import estimate_of
-from smpca_cli.restoration.noise.description import NoiseEstimate
+from smpca_cli.restoration.estimate import NoiseEstimate, estimate_of
 
 SAMPLED_CELLS = 200_000
 DIM = 0.25  # a picture that spans less of [0, 1] is stretched

@@ -1,16 +1,48 @@
 """A plan in a user's terms, and in the picture's own units."""
 
+from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.noise.blocks import quantiles
-from smpca_cli.restoration.noise.description import FAINTEST, Noise, NoiseEstimate, correlation_length
-from smpca_cli.restoration.noise.spectrum import RINGS
+from smpca_cli.restoration.noise.description import FAINTEST, Noise
+from smpca_cli.restoration.noise.spectrum import RINGS, covariance
 from smpca_cli.restoration.plan import Plan
 
 RING_CYCLES = (0.07, 0.15, 0.25, 0.38, 0.52)  # the frequency of each ring, in cycles a pixel
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """What was found in one picture, in its own units."""
+
+    sigma: float  # of the noise that was believed and removed, outliers aside
+    outlier_share: float = 0.0
+    outlier_scale: float = 1.0  # an outlier's deviation over sigma
+    correlation_length: float = 0.0  # in pixels: the width of the Gaussian blur that would correlate neighbours so
+    colour_share: float = 0.0  # of the variance; 2/3 for channels with independent noise
+    growth: float = 1.0  # the deviation in the bright parts over that in the dark ones
+    stripes: float = 0.0  # the deviation of whole rows and columns
+    trust: float = 1.0  # how much of the measured noise was believed, from 0 to 1
+    measured_sigma: float = 0.0  # what a strength of 1 takes sigma to be
+    unmeasured_share: float = 0.0  # of the pixels: a mask, a flat background, transparency
+    sigma_low: float = 0.0  # the deviation in the picture's quieter and noisier parts
+    sigma_high: float = 0.0
+    variation: float = 1.0  # the deviation in the noisiest places over that in the quietest, brightness aside
+    stuck_share: float = 0.0  # of the cells: outliers at the lowest or the highest value
+    changed: bool = True  # False when the picture came back exactly as it was
+    by_frequency: tuple[tuple[float, ...], ...] = ()  # measured (cycles a pixel, brightness sigma[, colour sigma])
+    by_brightness: tuple[tuple[float, float], ...] = ()  # measured (brightness, sigma)
+
+
+def _correlation_length(noise: Noise) -> float:
+    if noise.is_white:
+        return 0.0
+    shared = covariance(noise.spectra[0].mean(axis=0), np.arange(2))
+    correlation = min((shared[0, 1] + shared[1, 0]) / 2 / shared[0, 0], 0.999)
+    return sqrt(-1 / (4 * np.log(correlation))) if correlation > 0.02 else 0.0
 
 
 def _by_frequency(noise: Noise, scale: float) -> tuple[tuple[float, ...], ...]:
@@ -42,7 +74,7 @@ def estimate_of(
         sigma=unit * sqrt(variance),
         outlier_share=share,
         outlier_scale=sqrt(outliers.law.variance / max(variance, FAINTEST)) if outliers else 1.0,
-        correlation_length=correlation_length(used if used.variance > FAINTEST else plan.measured),
+        correlation_length=_correlation_length(used if used.variance > FAINTEST else plan.measured),
         colour_share=float(variances[1:].sum() / (variances.sum() + 1e-30)),
         growth=sqrt(by_light[-2:].mean() / by_light[:2].mean()),
         stripes=unit * sqrt(plan.stripes),

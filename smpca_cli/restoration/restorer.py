@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from smpca_cli.algebra.runners import INLINE, Runner
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.applying import CRAMPED, even_out, filter_planes, finish, noise_left
-from smpca_cli.restoration.estimate import estimate_of
+from smpca_cli.restoration.estimate import NoiseEstimate, estimate_of
 from smpca_cli.restoration.filters.learned import RESULT, Filter, GrayThroughColour
 from smpca_cli.restoration.filters.patches import PatchFilter
 from smpca_cli.restoration.filters.whole import WholeFilter
-from smpca_cli.restoration.noise.description import FAINTEST, NoiseEstimate
+from smpca_cli.restoration.noise.description import FAINTEST
 from smpca_cli.restoration.noise.values import Range
 from smpca_cli.restoration.plan import Plan, plan_for, with_filters_help
 from smpca_cli.restoration.work import Work, as_floats, as_sample, start_work

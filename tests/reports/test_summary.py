@@ -9,7 +9,7 @@ import tifffile
 from helpers import SAMPLE_DATA, as_bytes, pixels, write_images
 from scipy import ndimage
 
-from smpca_cli.restoration.noise.description import NoiseEstimate
+from smpca_cli.restoration.estimate import NoiseEstimate
 from smpca_cli.restoration.restorer import Restorer
 
 

@@ -1,12 +1,10 @@
-"""The description of a picture's noise that every filter takes, and the summary of it that users get."""
+"""The description of a picture's noise that every filter takes."""
 
 from dataclasses import dataclass, field, replace
-from math import sqrt
 
 import numpy as np
 
 from smpca_cli.algebra.tensors import Array
-from smpca_cli.restoration.noise.spectrum import covariance
 
 # Orthonormal colour directions: brightness, then two differences.
 OPPONENTS = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
@@ -70,34 +68,3 @@ def white_noise(variance: float, channels: int, *, sizes: int = 1) -> Noise:
         np.ones((sizes, channels, 64), np.float32)
         * (variance / 4.0 ** np.arange(sizes)).astype(np.float32)[:, None, None]
     )
-
-
-@dataclass(frozen=True)
-class NoiseEstimate:
-    """What was found in one picture, in its own units."""
-
-    sigma: float  # of the noise that was believed and removed, outliers aside
-    outlier_share: float = 0.0
-    outlier_scale: float = 1.0  # an outlier's deviation over sigma
-    correlation_length: float = 0.0  # in pixels: the width of the Gaussian blur that would correlate neighbours so
-    colour_share: float = 0.0  # of the variance; 2/3 for channels with independent noise
-    growth: float = 1.0  # the deviation in the bright parts over that in the dark ones
-    stripes: float = 0.0  # the deviation of whole rows and columns
-    trust: float = 1.0  # how much of the measured noise was believed, from 0 to 1
-    measured_sigma: float = 0.0  # what a strength of 1 takes sigma to be
-    unmeasured_share: float = 0.0  # of the pixels: a mask, a flat background, transparency
-    sigma_low: float = 0.0  # the deviation in the picture's quieter and noisier parts
-    sigma_high: float = 0.0
-    variation: float = 1.0  # the deviation in the noisiest places over that in the quietest, brightness aside
-    stuck_share: float = 0.0  # of the cells: outliers at the lowest or the highest value
-    changed: bool = True  # False when the picture came back exactly as it was
-    by_frequency: tuple[tuple[float, ...], ...] = ()  # measured (cycles a pixel, brightness sigma[, colour sigma])
-    by_brightness: tuple[tuple[float, float], ...] = ()  # measured (brightness, sigma)
-
-
-def correlation_length(noise: Noise) -> float:
-    if noise.is_white:
-        return 0.0
-    shared = covariance(noise.spectra[0].mean(axis=0), np.arange(2))
-    correlation = min((shared[0, 1] + shared[1, 0]) / 2 / shared[0, 0], 0.999)
-    return sqrt(-1 / (4 * np.log(correlation))) if correlation > 0.02 else 0.0

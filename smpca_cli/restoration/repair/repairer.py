@@ -10,7 +10,7 @@ from smpca_cli.algebra.runners import Runner
 from smpca_cli.algebra.samples import spread_out
 from smpca_cli.algebra.tensors import Array, Shape
 from smpca_cli.errors import SmpcaError
-from smpca_cli.restoration.noise.description import NoiseEstimate
+from smpca_cli.restoration.estimate import NoiseEstimate
 from smpca_cli.restoration.repair.alignment import are_aligned
 from smpca_cli.restoration.repair.filling import fill_holes, improve, shown_to_help
 from smpca_cli.restoration.repair.finding import Finder, find_covers

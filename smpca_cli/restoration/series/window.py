@@ -10,8 +10,8 @@ import numpy as np
 from smpca_cli.algebra.runners import INLINE, Result, Runner, Task
 from smpca_cli.algebra.tensors import Array
 from smpca_cli.restoration.applying import filter_planes, finish
-from smpca_cli.restoration.estimate import estimate_of
-from smpca_cli.restoration.noise.description import FAINTEST, Noise, NoiseEstimate
+from smpca_cli.restoration.estimate import NoiseEstimate, estimate_of
+from smpca_cli.restoration.noise.description import FAINTEST, Noise
 from smpca_cli.restoration.outlier_removal import FEW
 from smpca_cli.restoration.plan import Plan, plan_for
 from smpca_cli.restoration.planes import to_opponents

@@ -315,8 +315,33 @@ def real_pair(rng, held_out):
     return Draw(f"{name}: real", clean, noisy, None)
 
 
+def thumbnail(rng, size, held_out):
+    image = read(rng.choice(files_of(pick(rng, PHOTOGRAPHS | {"georgia_tech": 12, "portraits": 5}), held_out))) / 255
+    image = resized(image, min(size[0] / image.shape[0], 1))
+    return "thumbnail", image.mean(axis=2, keepdims=True) if rng.random() < 0.4 else image
+
+
+def faint_pattern(rng, size, held_out):
+    image = patterned(rng, size, held_out)[1]
+    return "pattern", image.mean() + (image - image.mean()) * between(rng, 0.1, 1)
+
+
+def close_call(rng, held_out):
+    """Scenes that look most like noise: clean, or under plain noise that is faint beside them."""
+    kinds = {(thumbnail, 20, 90): 6, (printed, 14, 64): 2, (printed, 100, 320): 4, (faint_pattern, 90, 256): 3}
+    make, smallest, largest = pick(rng, kinds | {(photograph, 160, 512): 4})
+    label, clean = make(rng, (side := int(between(rng, smallest, largest)), side), held_out)
+    clean, kind = clean.clip(0, 1), pick(rng, {"none": 4, "even white": 5, "shot": 1.5})
+    level = between(rng, 0.03, 0.12) if side < 50 else between(rng, 0.009, 0.05)
+    noise = level * rng.standard_normal(clean.shape) * {"none": 0, "even white": 1, "shot": np.sqrt(2 * clean)}[kind]
+    noisy = eight_bit(clean + noise) / 255 if rng.random() < 0.5 else clean + noise
+    return Draw(f"{label}: {kind}", noisy if kind == "none" else clean, noisy)
+
+
 def draw(seed, held_out=False, many_outliers=True):
     rng = np.random.default_rng([seed, held_out])
+    if not many_outliers and seed % 5 == 3:
+        return close_call(rng, held_out)
     kind = pick(rng, {"real": 13, "none": 26, "measured": 39, "compressed": 7, "outliers": 8 + 22 * many_outliers})
     if kind == "real":
         return real_pair(rng, held_out)

@@ -1,6 +1,6 @@
 """Fit the coefficients of doubt, and write them to smpca_cli/restoration/noise/doubt.json.
 
-python scripts/fit_doubt.py [outliers] [variance] [spectrum] [--draws N] [--keep FOLDER]
+python scripts/fit_doubt.py [outliers] [variance] [spectrum] [--draws N] [--keep FOLDER] [--refine]
 
 Each question is fitted on pictures as the answers to those before it leave them, so refit the later ones too.
 It needs SMPCA_TEST_DATA and `pip install torch`. The losses printed are in decibels, on held-out scenes as well.
@@ -38,12 +38,12 @@ ANSWERS = {
 # A fit starts with many mixtures of all cues, and is pruned to so many coefficients, besides each sum's constant.
 MIXTURES, COEFFICIENTS = (
     {"outliers": 16, "variance": 8, "spectrum": 26},
-    {"outliers": 190, "variance": 80, "spectrum": 320},
+    {"outliers": 190, "variance": 80, "spectrum": 330},
 )
 UNSEEN = 10**-5.2  # an error that no longer shows
 HARM = 0.7  # a decibel by which a picture ends under its input counts so much more
-SMOOTHING_HARM = 1.5  # the same, for detail that is smoothed away
-GUIDE = 1.2
+SMOOTHING_HARM = 1.1  # the same, for detail that is smoothed away
+GUIDE = 1.2  # decibels of loss, for each unit by which the log of a believed variance is off
 TRIED_BAND = 64  # a large picture is tried on sixteen squares of this side
 TOLD = np.array([0, 1 / 128, 1 / 20, 1 / 5, 0.5, 1, 2])  # the shares of a floor that the filter is tried with
 
@@ -238,10 +238,11 @@ def spectrum_losses(torch, answer, cues, targets):
         place = (variances / levels + 1e-8).sqrt()[..., None]
         return errors[..., 0] + (((place - told[:-1]) / told.diff()).clamp(0, 1) * errors.diff()).sum(-1)
 
-    # More than the true noise earns nothing, though the small filter would gain by it in a band without detail.
-    error = torch.maximum(error_at(believed_), error_at(torch.minimum(believed_, truth)))
+    # A wrong level earns nothing, though the small filter would gain by more in a smooth scene and by less in print.
+    error = torch.maximum(error_at(believed_), at_truth := error_at(truth))
     losses = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors.amin(-1).sum((1, 2)) + UNSEEN))
-    harm = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (errors[..., 0].sum((1, 2)) + UNSEEN))
+    unharmed = torch.maximum(errors[..., 0].sum((1, 2)), at_truth.sum((1, 2)))
+    harm = 10 * torch.log10((error.sum((1, 2)) + UNSEEN) / (unharmed + UNSEEN))
     losses = losses + SMOOTHING_HARM * harm.clamp(min=0)
     # The small filter is only a stand-in for the real ones, which are made for the true level.
     weights = errors[..., 0].sqrt() + 1e-4 * (errors[..., -1] > 0)
@@ -279,6 +280,16 @@ class Answer:
         least = self.torch.cat([effect.ravel() for effect in effects]).topk(count).values[-1]
         return [(effect >= least) & (effect > 0) for effect in effects]
 
+    def start_from(self, table):
+        """The inverse of `table`."""
+        count, tensor = len(self.answers), self.torch.tensor
+        unused = [{}] * (count - len(table["mixtures"]))
+        sums = [*table["mixtures"].values(), *unused, *table["answers"].values()]
+        mixing = tensor([[terms.get(name, 0.0) for terms in sums] for name in self.names])
+        self.mixing.data = mixing * self.scales[:, None]
+        self.constants.data = tensor([terms.get("1", 0.0) for terms in sums]) + self.means @ mixing
+        self.answers.data = tensor([[terms.get(f"m{n + 1}", 0.0) for terms in sums[count:]] for n in range(count)])
+
     def table(self):
         def terms(names, values):
             return {name: float(f"{value:.4g}") for name, value in zip(names, values.tolist(), strict=True) if value}
@@ -292,7 +303,8 @@ class Answer:
         return {"mixtures": mixtures, "answers": {name: own | terms(mixtures, row) for name, own, row in answers}}
 
 
-def fit(name, sets, steps):
+def fit(name, sets, steps, start=None):
+    """From the table `start`, it takes small steps with the same cues, so that what held mostly still holds."""
     import torch
 
     torch.manual_seed(0)
@@ -309,12 +321,14 @@ def fit(name, sets, steps):
     )
     later = {"rise": torch.tensor([0.0, 1.5]), "trust so far": torch.tensor([0.2, 1.0])} if name == "spectrum" else {}
     answer = Answer(torch, cues | later, MIXTURES[name], ANSWERS[name])
+    if start:
+        answer.start_from(start)
     weights = [answer.mixing, answer.answers]
     optimiser = torch.optim.AdamW([*weights, answer.constants], weight_decay=0.003, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, 0.04, total_steps=steps, pct_start=0.05, anneal_strategy="linear"
+        optimiser, 0.008 if start else 0.04, total_steps=steps, pct_start=0.05, anneal_strategy="linear"
     )
-    total, masks = sum(part.numel() for part in weights), [1, 1]
+    total, masks = sum(part.numel() for part in weights), [part != 0 for part in weights]
     for step in range(steps):
         some = torch.randint(len(sets[0]), (512,))
         losses, guidance = losses_of(
@@ -325,7 +339,7 @@ def fit(name, sets, steps):
         torch.nn.utils.clip_grad_norm_([*weights, answer.constants], 1)
         optimiser.step()
         schedule.step()
-        if step % 20 == 0:  # pruning runs from a fifth of the steps to 70% of them, fast at first
+        if step % 20 == 0 and not start:  # pruning runs from a fifth of the steps to 70% of them, fast at first
             left = np.clip((0.7 - step / steps) / 0.5, 0, 1) ** 3
             masks = answer.strongest(round(COEFFICIENTS[name] + left * (total - COEFFICIENTS[name])))
         for part, mask in zip(weights, masks, strict=True):
@@ -347,14 +361,16 @@ def fit(name, sets, steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("questions", nargs="*", default=list(MIXTURES))
-    parser.add_argument("--draws", type=int, default=8000)
-    parser.add_argument("--steps", type=int, default=4000)
+    parser.add_argument("--draws", type=int, default=30_000)
+    parser.add_argument("--steps", type=int, default=7000)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the examples between runs")
+    parser.add_argument("--refine", action="store_true", help="start from the present coefficients")
     given = parser.parse_args()
     for name in given.questions:
         tables = json.loads(TABLE.read_text()) if TABLE.exists() else {}
-        tables[name] = fit(name, examples(name, given.draws, given.keep, given.jobs), given.steps)
+        found = examples(name, given.draws, given.keep, given.jobs)
+        tables[name] = fit(name, found, given.steps, tables[name] if given.refine else None)
         # One sum a line.
         text = re.sub(
             r"{\s+([^{}]*?)\s+}", lambda terms: f"{{{' '.join(terms[1].split())}}}", json.dumps(tables, indent=1)

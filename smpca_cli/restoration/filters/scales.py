@@ -18,7 +18,7 @@ from smpca_cli.restoration.planes import halved, replace_tiles, survey, to_oppon
 
 NEARLY_WHITE = 2.3  # low frequencies of the brightness have at most so many times the noise of high ones
 # Quiet places understate a camera's colour noise, and colour has little detail to lose. One factor a size.
-CAMERA_CAUTION, NEARLY_WHITE_CAUTION = (2, 1.5, 1.4), (2, 1, 0.7)
+CAMERA_CAUTION, NEARLY_WHITE_CAUTION = (2, 1.1, 1.1), (2, 1, 0.7)
 DROWNED = 3  # times the noise
 PLAIN = 1.7  # times the noise: three blocks in four have less fine detail than this, in a smooth scene
 FEATURE = 0.1  # of the noise's variance: a filtered picture has less detail than this where it is flat
@@ -71,7 +71,7 @@ def _by_wary_wiener(canvas: Canvas) -> Array:
     result = canvas.shrunk(groups[..., :16], 1, pilot=canvas.shrunk(groups, 11))
     # Large groups spread a lone spot over patches that have none. Where pairs differ by a deviation, they take over.
     pairs = groups[..., :2]
-    sharper = canvas.shrunk(pairs, 0.4, pilot=canvas.shrunk(pairs, 7, channels=BRIGHTNESS), channels=BRIGHTNESS)
+    sharper = canvas.shrunk(pairs, 0.4, pilot=canvas.shrunk(pairs, 8.5, channels=BRIGHTNESS), channels=BRIGHTNESS)
     sharper -= result[BRIGHTNESS]
     variance = float((canvas.noise.spectrum[0] @ RINGS)[:2].mean() * canvas.gain[0].mean())
     spots = (np.square(sharper) > variance).astype(np.float32)
@@ -173,7 +173,9 @@ def remove(
     if half is not None:
         remove(half, noise, None, pace, runner, halvings=halvings + 1)
         add_halved(half, planes, -1.0)
-        _spare_features(half[BRIGHTNESS], halved(planes[BRIGHTNESS]), float(noise.at_size(halvings + 1)[0].mean()))
+        if _is_nearly_white(noise):  # in other noise, what looks like a feature is as often a blotch
+            variance = float(noise.at_size(halvings + 1)[0].mean())
+            _spare_features(half[BRIGHTNESS], halved(planes[BRIGHTNESS]), variance)
         half *= np.float32(recipe.correction)
         for _ in range(recipe.softening):
             soften(half)

@@ -21,6 +21,7 @@ _RISES = [(1, 0), *product(np.geomspace(1e-3, 1, 10), (0.5, 1, 1.5, 2))]
 CURVES = np.array([(*rise, fall) for fall in (0, 1, 2, 3.5) for rise in _RISES])
 BANDS, GRAIN = 16, 0.125  # blocks are counted in so many bands of brightness, and in such steps of log energy
 SCATTER = 0.33  # of a block's log energy about the noise's: that of about 20 squared Gaussians
+SPILL = 0.15  # the share of its rise in log energy at low frequencies that texture also shows at fine ones
 FIELD_REACH = 2  # blocks on each side, from which the field at a place is read
 MOST_FIELD = 1.5  # times the field that shows: texture fills in its quiet places
 MOST_BLOCKS = 48  # along a side, at which the field is read
@@ -130,7 +131,8 @@ def fit_variance(planes: Array, unmeasured: Array | None, pixels: tuple[Array, A
     # Texture has more at low frequencies than the noise has.
     coarse = np.log(blocks.rings[0, :2].mean(axis=0) + ROUNDING) - logs
     coarse -= quantiles(coarse[usable], 0.3)[0]
-    weights = usable / (1 + np.square(np.maximum(coarse - SCATTER, 0)))
+    weights = usable / (1 + np.square(busy := np.maximum(coarse - SCATTER, 0)))
+    logs -= SPILL * np.minimum(busy, 3)
 
     def at_blocks(field: Array) -> Array:
         return field.repeat(stride, axis=0).repeat(stride, axis=1)[: len(logs), : logs.shape[1]][usable]

@@ -201,7 +201,9 @@ def _settled(plan: SeriesPlan, pairs: Sequence[Pair], found: Sequence[Difference
         if share < HOPELESS:
             return None
         fixed = Noise(np.maximum(before.spectra - measured.spectra, np.float32(0.1) * before.spectra))
-    spectra = measured.spectra - np.float32(1 - evidence[1]) * np.maximum(measured.spectra - before.spectra, 0)
+    # If half of the pairs differ by far less, what the others show may be a misalignment.
+    sure = evidence[1] * np.interp(len(found) / len(changes), (0.5, 0.75), (0, 1))
+    spectra = measured.spectra - np.float32(1 - sure) * np.maximum(measured.spectra - before.spectra, 0)
     return replace(plan, single=replace(plan.single, measured=measured, believed=Noise(spectra)), fixed=fixed)
 
 

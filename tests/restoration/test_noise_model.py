@@ -142,3 +142,10 @@ def test_a_smooth_scene_under_heavy_noise_comes_out_smooth():
     noisy = clean + 0.15 * white(clean)
     best_blur = max(gain(clean, noisy, gaussian_filter(noisy, width)) for width in (2, 3, 4, 6))
     assert gain(clean, noisy, restored(noisy)[0]) > best_blur - 1
+
+
+def test_a_filter_learned_on_photographs_leaves_a_drawing_its_colour():
+    clean = np.stack([photo(name)[:200, :200] for name in ("astronaut", "coffee", "chelsea")] * 4)
+    clean[0] = drawing(np.random.default_rng(0), 40)
+    noisy = clean + 0.02 * white(clean)
+    assert gain(clean[0], noisy[0], denoise(noisy, sample_axis=0, along="none")[0]) > 2

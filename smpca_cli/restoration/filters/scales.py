@@ -21,6 +21,7 @@ NEARLY_WHITE = 2.3  # low frequencies of the brightness have at most so many tim
 CAMERA_CAUTION, NEARLY_WHITE_CAUTION = (2, 1.1, 1.1), (2, 1, 0.7)
 DROWNED = 3  # times the noise
 PLAIN = 1.7  # times the noise: three blocks in four have less fine detail than this, in a smooth scene
+BY_CHANCE = 1.2  # three deviations of the mean square of a dozen cells of noise
 FEATURE = 0.1  # of the noise's variance: a filtered picture has less detail than this where it is flat
 SMALLEST = 20  # pixels a side, of a halved picture
 SMALL = 256 * 256  # pixels
@@ -81,6 +82,18 @@ def _by_wary_wiener(canvas: Canvas) -> Array:
     return result
 
 
+def _give_back(noisy: Array, opinion: Array, variance: float) -> None:
+    """Return, in place, what a learned filter removed beyond the noise: detail unlike any that it was learned on."""
+    from smpca_cli.restoration.kernels.planes import soften
+
+    removed = noisy - opinion
+    energy = np.einsum("cij,cij->ij", removed, removed)[None]
+    for _ in range(2):
+        soften(energy)
+    explained = np.float32(variance * (len(noisy) + BY_CHANCE * len(noisy) ** 0.5))
+    opinion += removed * (1 - explained / np.maximum(energy, explained))
+
+
 def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:
     """For noise that is about white. Unlike filters make unlike errors, so each step draws on two."""
     white, variance = canvas.noise.is_white, float((canvas.noise.spectrum[0] @ RINGS)[1:3].mean())
@@ -90,6 +103,7 @@ def _by_ridge(learned: Filter | None, is_led: bool, canvas: Canvas) -> Array:
     if learned:
         tile = to_opponents(canvas.cropped(canvas.noisy).copy(), back=True)
         opinion = canvas.framed(to_opponents(learned.apply(tile, variance * float(canvas.gain[0].mean()), OPINION)[0]))
+        _give_back(canvas.noisy, opinion, variance * float(canvas.gain[0].max()))
         pilot = np.concatenate([0.4 * opinion[:1] + 0.6 * rough, opinion[1:]])
     groups = canvas.groups(64, pilot=pilot)
     result = canvas.shrunk(groups[..., :count], (0.5 if white else 1, 0.9, 0.9), pilot=pilot)

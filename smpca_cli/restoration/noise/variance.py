@@ -132,20 +132,20 @@ def fit_variance(planes: Array, unmeasured: Array | None, pixels: tuple[Array, A
     coarse = np.log(blocks.rings[0, :2].mean(axis=0) + ROUNDING) - logs
     coarse -= quantiles(coarse[usable], 0.3)[0]
     weights = usable / (1 + np.square(busy := np.maximum(coarse - SCATTER, 0)))
-    logs -= SPILL * np.minimum(busy, 3)
+    untextured = logs - SPILL * np.minimum(busy, 3)
 
     def at_blocks(field: Array) -> Array:
         return field.repeat(stride, axis=0).repeat(stride, axis=1)[: len(logs), : logs.shape[1]][usable]
 
     # Brightness and place can stand in for each other: the likelier goes first, and the other takes what is left.
     own, shares, light = logs[usable], weights[usable], brightness[usable]
-    level_cost, field = _cost(own, shares), _fit_field(logs, weights, stride)
+    level_cost, field = _cost(own, shares), _fit_field(untextured, weights, stride)
     curve, by_light, curve_gain = _fit_curve(own, light, shares)
     field_gain = level_cost - _cost(own - at_blocks(field), shares)
     if 0.7 * field_gain > curve_gain + 0.05:  # a field has far more freedom
         curve, by_light, curve_gain = _fit_curve(own - at_blocks(field), light, shares)
     else:
-        field = _fit_field(logs - log_curve(curve, brightness), weights, stride)
+        field = _fit_field(untextured - log_curve(curve, brightness), weights, stride)
         field_gain = _cost(own - by_light, shares) - _cost(own - by_light - at_blocks(field), shares)
     by_place, quiet = at_blocks(field), blocks.quiet[:: len(blocks.quiet) // 500 + 1]
     channels = _channel_levels(

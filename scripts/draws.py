@@ -203,9 +203,9 @@ def scene(rng, held_out, sides):
     label, image = pick(rng, {photograph: 70, printed: 17, drawn: 8, patterned: 8, spotted: 8, shaded: 3})(
         rng, size, held_out
     )
-    if image.shape[2] == 3 and (chance := rng.random()) < 0.07:
+    if image.shape[2] == 3 and (chance := rng.random()) < 0.1:
         rows, columns = np.indices(image.shape[:2])
-        stains = np.dstack([np.roll(image[..., n], 31 * n, n % 2) * between(rng, 0.15, 1) for n in range(3)])
+        stains = np.dstack([np.roll(image[..., n], 31 * n, n % 2) * between(rng, 0.08, 1) for n in range(3)])
         label, image = (
             ("mosaic", image[rows, columns, rows % 2 + columns % 2, None]) if chance < 0.04 else ("stains", stains)
         )
@@ -247,7 +247,7 @@ def level_map(rng, x):
 
 def measured(rng, x):
     """The scene under noise that has no outliers."""
-    kind = pick(rng, {"even": 42, "shot": 16, "pulses": 8, "speckle": 9, "toned": 10, "uneven": 13, "channels": 4})
+    kind = pick(rng, {"even": 42, "shot": 16, "pulses": 8, "speckle": 9, "toned": 10, "uneven": 13, "channels": 10})
     if kind in ("shot", "pulses"):
         photons = between(rng, 0.2, 800)
         counts = rng.poisson(x * photons)
@@ -274,7 +274,7 @@ def measured(rng, x):
     elif kind == "uneven":
         level = min(level, 0.12) * level_map(rng, x)
     elif kind == "channels":
-        level = level * np.exp(rng.uniform(-2.5, 0.3, x.shape[2]))
+        level = max(level, 0.04) * np.exp(rng.uniform(-3, 0.5, x.shape[2]))
     return f"{kind} {shape}", x + level * grain(rng, x, shape)
 
 

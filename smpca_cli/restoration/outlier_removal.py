@@ -26,7 +26,7 @@ from smpca_cli.restoration.work import Work
 
 ROUNDS = 3  # of taming
 WORTHWHILE = 0.85  # another round follows while the last one cut the variance to this share
-FILTERS_MISS = 0.08  # the start of `Law.per_detail`, under a filter's guess
+FILTERS_MISS = 0.22  # the start of `Law.per_detail`, under a filter's guess
 FEW = 0.02  # of the cells: the neighbours' guess at so few adds less error than a filter could take back
 
 

@@ -28,7 +28,7 @@ SMALL = 256 * 256  # pixels
 
 # A small picture in colour takes these shares of each channel from the learned filter. That knows the low
 # frequencies too, so the next size corrects them only in part.
-LED_SHARES, LED_CORRECTION = (0.45, 0.7, 0.7), 0.4
+LED_SHARES, LED_CORRECTION = (0.46, 0.75, 0.75), 0.3
 
 
 class Pace(Enum):
@@ -52,7 +52,7 @@ def _alone(canvas: Canvas) -> Array:
 def _by_threshold(canvas: Canvas) -> Array:
     """For correlated noise. A Wiener pass would bring back the blotches that this leaves."""
     groups = canvas.groups(32)
-    brightness = canvas.shrunk(groups, 13, channels=BRIGHTNESS)
+    brightness = canvas.shrunk(groups, 14, channels=BRIGHTNESS)
     if len(canvas.noisy) == 1:
         return brightness
     return np.concatenate([brightness, canvas.shrunk(groups[..., :16], 13, channels=COLOUR)])

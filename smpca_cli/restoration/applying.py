@@ -21,6 +21,7 @@ from smpca_cli.restoration.work import Work
 WHOLE_SHARE = 0.6
 CRAMPED = 24  # a picture with a shorter side has too few patches to filter it by
 EVEN_ENOUGH = 4  # a learned filter takes one variance, so the gain may spread no more than this
+HEAP = 1.25  # the density of clipped noise hardly rises towards its bound
 FEWEST_CLIPPED = 0.002  # of the cells; fewer at a bound shift nothing that shows
 
 
@@ -51,12 +52,14 @@ def even_out(
 
 
 def _clipped_shares(sample: Work, deviation: float) -> tuple[float, float]:
-    """Clipped noise comes up to its bound without a gap. Counts of photons end at zero in whole steps."""
+    """Clipped noise comes up to its bound smoothly. Photons leave a gap there, or a heap of cells that none fell on."""
     cells = sample.planes if (unmeasured := sample.unmeasured) is None else np.where(unmeasured, np.inf, sample.planes)
     shares = []
     for bound in sample.bounds:
-        on, near = np.count_nonzero(cells == bound), np.count_nonzero(np.abs(cells - bound) < deviation / 3)
-        shares.append(on / cells.size if near > 1.05 * on else 0.0)
+        distances = np.abs(cells - bound)
+        on, near, further = (np.count_nonzero(distances <= reach * deviation) for reach in (0, 1 / 3, 2 / 3))
+        is_smooth = 0.05 * on < near - on < HEAP * (further - near)
+        shares.append(on / cells.size if is_smooth else 0.0)
     return shares[0], shares[1]
 
 
@@ -98,6 +101,8 @@ def finish(plan: Plan, work: Work, *, runner: Runner = INLINE) -> None:
         np.maximum(planes, low, out=planes)
     keep_light(planes, work.means(), work.light, floor=low if curve else None)
     for bound, inward, share in zip((low, high), (1, -1), work.at_bounds, strict=True):
-        variance = plan.believed.variance * (curve.factor_at(bound) if curve else 1)
+        # Clipping itself bends the curve down towards a bound, so it is read where the picture lies.
+        nearest = plan.brightness[0 if inward > 0 else -1]
+        variance = plan.believed.variance * (curve.factor_at(nearest) if curve else 1)
         if share > FEWEST_CLIPPED and variance > FAINTEST:
             unclip(planes, bound, inward, share=share, deviation=sqrt(variance))

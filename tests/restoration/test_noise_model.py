@@ -149,3 +149,9 @@ def test_a_filter_learned_on_photographs_leaves_a_drawing_its_colour():
     clean[0] = drawing(np.random.default_rng(0), 40)
     noisy = clean + 0.02 * white(clean)
     assert gain(clean[0], noisy[0], denoise(noisy, sample_axis=0, along="none")[0]) > 2
+
+
+def test_a_dark_scene_sheds_the_light_that_clipped_noise_lent_it():
+    clean = 0.03 + 0.6 * gaussian_filter(GRAY, 3) ** 6
+    noisy = eight_bit(clean + 0.12 * white(clean))
+    assert abs(restored(noisy)[0].mean() - clean.mean()) < 0.5 * (noisy.mean() - clean.mean())

@@ -25,6 +25,7 @@ from smpca_cli.restoration.noise import doubt, floors, variance
 from smpca_cli.restoration.noise.blocks import blocks_of
 from smpca_cli.restoration.noise.description import ROUNDING, Gain
 from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats_of
+from smpca_cli.restoration.noise.values import paint_cues
 from smpca_cli.restoration.outlier_removal import believed, first_removal
 from smpca_cli.restoration.planes import halved, to_opponents
 from smpca_cli.restoration.work import start_work
@@ -144,7 +145,10 @@ def ring_errors(difference):
 
 def spectrum_example(drawn, work, clean, unit):
     """The error of each band, when the quickest filter is told each share of the floor; and the true noise."""
-    planned, found, sample = plan.survey_noise(work)
+    planned, sample = plan.cleared_survey(work)
+    paint = paint_cues(sample.planes[0], sample.painted, sample.unmeasured)
+    planned = replace(planned, stabiliser=plan.even_variance(sample, work.planes.shape))
+    found = plan.floors_for(planned, sample, work.planes.shape, paint)
     stabiliser, planes = planned.stabiliser, sample.planes
     raw = np.mean(np.square(stabiliser.inverse(to_opponents(planes.copy(), back=True)) - clean))
     if curve := stabiliser.curve:

@@ -43,7 +43,7 @@ def even_out(
             work, plan.outliers, filter_=filter_, guess=guess, quick=quick, in_one_piece=in_one_piece, runner=runner
         )
     # Taming has allowed for the bounds. Noise that is not white was shaped by a camera, along with its clipping.
-    if plan.believed.is_white and not (plan.outliers and plan.outliers.among_noise):
+    if plan.believed.is_white and not plan.tames:
         work.at_bounds = _clipped_shares(surveyed(work, band=64), sqrt(plan.believed.variance))
     if plan.stripes:
         remove_stripes(work.planes, work.unmeasured)

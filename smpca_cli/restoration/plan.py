@@ -19,12 +19,13 @@ from smpca_cli.restoration.noise.outliers import Outliers, fit_outliers, repeats
 from smpca_cli.restoration.noise.stripes import remove_stripes
 from smpca_cli.restoration.noise.values import Range, is_darkness, paint_cues
 from smpca_cli.restoration.noise.variance import Trend, fit_variance
-from smpca_cli.restoration.outlier_removal import believed, first_removal, outliers_under, remove_outliers
+from smpca_cli.restoration.outlier_removal import FEW, believed, first_removal, outliers_under, remove_outliers
 from smpca_cli.restoration.planes import halved, survey, surveyed_lines, to_opponents
 from smpca_cli.restoration.stabiliser import Stabiliser, stabiliser_of
 from smpca_cli.restoration.work import Work, start_work
 
 FEWEST_PIXELS = 128  # a smaller picture shows nothing of its noise
+PLAINLY_WHITE = 0.8  # the flatness of a `Level`
 OUTLIER_BAND = 64  # the law of outliers needs fewer cells than the spectrum: sixteen squares of this side
 
 
@@ -40,6 +41,10 @@ class Plan:
     stabiliser: Stabiliser = Stabiliser()  # noqa: RUF009 (it is frozen)
     brightness: tuple[float, ...] = (0.0,)  # the middles of the sixths of the picture, from the darkest
     counts: bool = False  # flat areas are darkness that was measured, not paint
+
+    @property
+    def tames(self) -> bool:
+        return self.outliers is not None and self.outliers.among_noise
 
     @property
     def finds_nothing(self) -> bool:
@@ -110,27 +115,45 @@ def _brightness(sample: Work) -> tuple[float, ...]:
     return tuple(quantiles(squares, *((2 * sixth + 1) / 12 for sixth in range(6))))
 
 
-def survey_noise(work: Work, *, stabilise: bool = True) -> tuple[Plan, Floors, Work]:
-    """All of a plan but the spectrum; the floors that it is read from; and the evened survey that has them."""
-    channels, height, width = work.planes.shape
-    sample, is_strip = with_room(surveyed(work)), min(height, width) < 8
+def cleared_survey(work: Work) -> tuple[Plan, Work]:
+    """A plan for the outliers and the stripes alone, and a survey without them."""
+    sample, is_strip = with_room(surveyed(work)), min(work.planes.shape[1:]) < 8
     outliers = None if is_strip else take_outliers(work, sample)
     stripes = 0.0 if is_strip else remove_stripes(sample.planes, sample.unmeasured)
-    counts = outliers is None and take_darkness(sample)
-    brightness, cues = _brightness(sample), paint_cues(sample.planes[0], sample.painted, sample.unmeasured)
-    stabiliser = even_variance(sample, work.planes.shape) if stabilise else Stabiliser()
-    cues |= stabiliser.cues | {"tamed": float(bool(outliers and outliers.among_noise)), "counts": float(counts)}
-    gain, nothing = stabiliser.gain(channels), white_noise(0, channels)
-    floors = floors_of(to_opponents(sample.planes), sample.unmeasured, gain, sizes_for(height, width), cues)
-    return Plan(work.range, nothing, nothing, outliers, stripes, stabiliser, brightness, counts), floors, sample
+    counts, nothing = outliers is None and take_darkness(sample), white_noise(0, len(work.planes))
+    return Plan(work.range, nothing, nothing, outliers, stripes, brightness=_brightness(sample), counts=counts), sample
 
 
-def plan_for(work: Work, *, stabilise: bool = True) -> Plan:
-    """Without `stabilise`, the noise is taken to be even, as a filter that is bound to given ranks needs."""
+def floors_for(plan: Plan, sample: Work, shape: tuple[int, ...], paint: Cues) -> Floors:
+    """Of an evened survey of planes of this `shape`, with the `paint` cues from before. Ends in opponent colours."""
+    cues = {**paint, **plan.stabiliser.cues, "tamed": float(plan.tames), "counts": float(plan.counts)}
+    gain, sizes = plan.stabiliser.gain(shape[0]), sizes_for(*shape[1:])
+    return floors_of(to_opponents(sample.planes), sample.unmeasured, gain, sizes, cues)
+
+
+def _white_after_taming(plan: Plan, sample: Work, sizes: int) -> Noise | None:
+    """Taming many outliers mostly leaves noise that is plainly white. Then no spectrum needs to be judged."""
+    if not (plan.outliers and plan.tames and plan.outliers.share >= FEW) or plan.stabiliser.gain(1).spread > 1:
+        return None
+    level = level_of(sample.planes, sample.unmeasured)
+    return white_noise(level.variance, len(sample.planes), sizes=sizes) if level.flatness > PLAINLY_WHITE else None
+
+
+def plan_for(work: Work, *, stabilise: bool = True, quick: bool = False) -> Plan:
+    """Without `stabilise`, the noise is taken to be even, as a filter that is bound to given ranks needs.
+
+    A `quick` plan takes it to be even among outliers.
+    """
     channels, height, width = work.planes.shape
     if height * width < FEWEST_PIXELS or work.bounds[0] == work.bounds[1]:
         return Plan(work.range, white_noise(0, channels), white_noise(0, channels))
-    plan, floors, _ = survey_noise(work, stabilise=stabilise)
+    plan, sample = cleared_survey(work)
+    paint = paint_cues(sample.planes[0], sample.painted, sample.unmeasured)
+    if stabilise and not (quick and plan.tames):
+        plan = replace(plan, stabiliser=even_variance(sample, work.planes.shape))
+    if noise := _white_after_taming(plan, sample, sizes_for(height, width)):
+        return replace(plan, measured=noise, believed=noise)
+    floors = floors_for(plan, sample, work.planes.shape, paint)
     gain = plan.stabiliser.gain(channels)
     measured, believed_noise = (Noise(spectra, gain, floors.mean_gain) for spectra in believed_spectra(floors))
     return replace(plan, measured=measured, believed=believed_noise)

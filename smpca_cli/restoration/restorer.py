@@ -44,7 +44,7 @@ class Restorer:
         """
         usual = Range(self.offset, self.unit) if isinstance(self.filter, WholeFilter) else None
         work = start_work(sample, hidden=hidden, peak=peak, usual=usual, insist=self.confined)
-        plan = plan_for(work, stabilise=not self.confined)
+        plan = plan_for(work, stabilise=not self.confined, quick=self.quick)
         if 8 <= min(work.planes.shape[1:]) < CRAMPED and (filter_ := self.filter_for(work)):
             plan = with_filters_help(plan, work, filter_)
         acts = self.confined or not plan.finds_nothing or (strength is not None and plan.measured.variance > 0)

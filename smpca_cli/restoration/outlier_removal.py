@@ -26,7 +26,7 @@ from smpca_cli.restoration.work import Work
 
 ROUNDS = 3  # of taming
 WORTHWHILE = 0.85  # another round follows while the last one cut the variance to this share
-FILTERS_MISS = 0.22  # the start of `Law.per_detail`, under a filter's guess
+FILTERS_MISS = 0.075  # the start of `Law.per_detail` under a filter's guess, for each round that can lower it
 FEW = 0.02  # of the cells: the neighbours' guess at so few adds less error than a filter could take back
 
 
@@ -71,7 +71,7 @@ def _tamed(
     """The planes under nearly Gaussian noise, and the law as the last round left it."""
     pseudo, before = found.pseudo_image(repeats), np.inf
     # A filter misses by far less than the neighbours do, which EM would be slow to find.
-    law = found.law._replace(per_detail=min(found.law.per_detail, FILTERS_MISS))
+    law = found.law._replace(per_detail=min(found.law.per_detail, rounds * FILTERS_MISS))
     for _ in range(rounds):
         variance = max(level_of(pseudo, None if repeats.min() >= 0 else repeats[0] < 0).variance, 1e-8)
         if variance > WORTHWHILE * before and planes.size > FITTED_CELLS:  # fewer cells tell the level too roughly

@@ -80,7 +80,8 @@ def test_tiles_and_threads_change_nothing_that_shows(monkeypatch):
     noisy = clean + 0.04 * blurred(clean, 0.7)
     whole = restored(noisy)[0]
     monkeypatch.setattr(planes, "TILE", 64)
-    tiled = restored(noisy)[0]
+    with cores(1) as runner:  # as every run does, since BLAS rounds otherwise on several threads
+        tiled = restored(noisy, runner=runner)[0]
     with cores(3) as runner:
         assert np.array_equal(restored(noisy, runner=runner)[0], tiled)
     seams = np.s_[[55, 56, 111, 112, 167, 168]]

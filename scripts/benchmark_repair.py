@@ -115,7 +115,7 @@ def growth(scratch: Path) -> None:
     for number, face in enumerate(with_covers(faces_in("georgia_tech", slice(375, None)), "block", 3)):
         Image.fromarray(np.rint(face * 255).astype(np.uint8)).save(faces / f"{number}.png")
     print_heading("Colour faces, one in three covered", "seconds", "processor ms a face", "peak MB")
-    for copies in (1, 4, 20):
+    for copies in (1, 20):
         (folder := scratch / str(copies)).mkdir()
         for copy in range(copies):
             (folder / str(copy)).symlink_to(faces)

@@ -1,4 +1,4 @@
-"""Quality against time under Gaussian noise of sigma 25 / 255, not clipped. Draws docs/quality_and_time.png.
+"""Quality against time under Gaussian noise of sigma 25 / 255, not clipped. Plots both in the working folder.
 
 smpca is blind and timed as a whole command. The peers are one call a picture, and are told the level or
 tuned against the clean pictures. They are slow, so all are compared on a part of each set.
@@ -19,7 +19,7 @@ from skimage.restoration import denoise_tv_chambolle, denoise_wavelet
 SIGMA = 25 / 255
 SETS = {"cbsd68": 6, "set12": 1}  # the part is every so many pictures
 OURS = {"smpca denoise": [], "smpca denoise --fast": ["--fast"]}
-PLOT = Path(__file__).resolve().parents[1] / "docs" / "quality_and_time.png"
+PLOT = Path("quality_and_time.png")
 
 
 def wavelets(image: np.ndarray) -> np.ndarray:
